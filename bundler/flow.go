@@ -91,9 +91,10 @@ type segment struct {
 	stepped bool // spareTS is later than the original's
 }
 
-// New returns a Flow for a connection that has sent nothing yet.
+// New returns a Flow for a connection that has nothing in flight.
 func New(conn *tcp.Conn, cfg config.Thin, m Radio) *Flow {
 	f := &Flow{conn: conn, radio: m, cfg: cfg, next: conn.Flight().End, spareAt: units.Never, resentAt: units.Never}
+	f.credit, f.delivered, f.lost = 0.5, conn.Stats().SegmentsDelivered, conn.Stats().SegmentsLost
 	if cfg.TFRC {
 		f.tfrc = &tfrc{}
 	}

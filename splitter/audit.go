@@ -31,8 +31,17 @@ type audit struct {
 	at     units.Instant // of the next one, or Never
 	gap    time.Duration
 	idleAt units.Instant // of the last one while idle
-	lost   bool          // conntrack has no entry
-	lostAt units.Instant
+	lostAt units.Instant // since when conntrack has had no entry, or Never
+}
+
+func (a *audit) lost() bool { return a.lostAt != units.Never }
+
+// find notes whether conntrack has the flow's entry, and reports that.
+func (a *audit) find(now units.Instant, found bool) bool {
+	if a.lostAt = min(a.lostAt, now); found {
+		a.lostAt = units.Never
+	}
+	return found
 }
 
 // checkRouter runs any audit that is due, and returns when the next one is.
@@ -45,7 +54,7 @@ func (f *flow) checkRouter(now units.Instant) units.Instant {
 		}
 	}
 	switch {
-	case !client.owesData() && !server.owesData() && !a.lost:
+	case !client.owesData() && !server.owesData() && !a.lost():
 		a.at = units.Never
 		return a.at
 	case a.at == units.Never || now >= a.at && client.heard && server.heard:
@@ -55,7 +64,7 @@ func (f *flow) checkRouter(now units.Instant) units.Instant {
 	case now >= a.at:
 		if a.gap = min(2*a.gap, maxAuditGap); !f.auditBusy(now) {
 			f.giveUp(now)
-		} else if a.lost {
+		} else if a.lost() {
 			a.gap = minAuditGap
 		}
 	default:
@@ -75,7 +84,7 @@ func (f *flow) auditBusy(now units.Instant) bool {
 	if !entry.Exists {
 		return f.entryLost(now)
 	}
-	if a.lost = entry.Opposite != server.ip.Tuple; a.lost {
+	if !a.find(now, entry.Opposite == server.ip.Tuple) {
 		return false // to the server it is now another connection
 	}
 	if !entry.Claimed {
@@ -116,8 +125,8 @@ func (g *leg) refused(entry datapath.Entry) bool {
 // router allows that. It reports whether there is still hope.
 func (f *flow) entryLost(now units.Instant) bool {
 	a, client, server := &f.audit, &f.legs[0], &f.legs[1]
-	if !a.lost {
-		a.lost, a.lostAt = true, now
+	if !a.lost() {
+		a.lostAt = now
 		client.way.port.Doubt()
 		server.way.port.Doubt()
 		server.way.dropped = true
@@ -139,6 +148,5 @@ func (f *flow) auditIdle(now units.Instant) bool {
 	if err != nil {
 		return true
 	}
-	f.audit.lost = !entry.Exists || entry.Opposite != server.ip.Tuple
-	return !f.audit.lost && entry.Claimed && !client.refused(entry) && !server.refused(entry)
+	return f.audit.find(now, entry.Exists && entry.Opposite == server.ip.Tuple) && entry.Claimed && !client.refused(entry) && !server.refused(entry)
 }

@@ -3,6 +3,7 @@ package splitter
 import (
 	"time"
 
+	"pepd/config"
 	"pepd/internal/engine/container"
 	"pepd/internal/engine/held"
 	"pepd/internal/engine/tcp"
@@ -29,8 +30,11 @@ type flow struct {
 	legs   [2]leg // the client's, then the server's
 	held   held.Flow
 	client *client
+	policy *config.Policy
 	timer  container.Timer
 	audit  audit
+
+	dormant *[2]dormantLeg // not nil while the legs have no conn
 
 	heardAt units.Instant
 	state   flowState
@@ -58,6 +62,7 @@ const (
 // touch has the next Flush look at the flow.
 func (f *flow) touch() {
 	if !f.dirty {
+		f.revive()
 		f.dirty, f.stirred = true, true
 		f.s.dirty = append(f.s.dirty, f)
 	}
@@ -114,11 +119,12 @@ func (f *flow) advanceIdle(now units.Instant) units.Instant {
 	settling := !f.settled && quiet >= settleTime
 	auditing := settling || f.settled && now.Sub(f.audit.idleAt) >= idleAuditGap
 	if quiet >= idle || auditing && !f.auditIdle(now) {
+		f.revive()
 		f.leave(now)
 		return units.Never
 	}
 	f.settled = f.settled || settling
-	if quiet >= compactTime {
+	if quiet >= compactTime && f.dormant == nil {
 		f.legs[0].compact()
 		f.legs[1].compact()
 	}

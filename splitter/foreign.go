@@ -31,7 +31,7 @@ func (s *Splitter) ownPacket(now units.Instant, p *packet.Packet) {
 	if h := s.watched[p.Tuple]; h != nil {
 		h.flow.release()
 	}
-	if g := s.legs[p.Tuple]; g != nil {
+	if g := s.legOf(p.Tuple); g != nil {
 		g.flow.rejoin(now)
 		g.flow.handBackAtOnce(now)
 	}

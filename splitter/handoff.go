@@ -26,10 +26,9 @@ func (s *Splitter) NetworkChanged(now units.Instant) {
 		if !g.owesData() && !g.way.dropped && g.way.port.Departed() == units.Never {
 			continue
 		}
-		if g.radio != nil {
+		if g.flow.touch(); g.radio != nil {
 			g.radio.Nudge(now)
 		}
-		g.flow.touch()
 	}
 }
 
@@ -100,8 +99,8 @@ func (s *Splitter) Handoff(now units.Instant, h *control.Handoff) (int, error) {
 		}
 	}
 	for _, g := range moved {
-		g.move(now, l, h.Broken)
 		g.flow.touch()
+		g.move(now, l, h.Broken)
 	}
 	return len(moved), nil
 }

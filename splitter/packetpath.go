@@ -58,7 +58,7 @@ func (s *Splitter) Input(now units.Instant, a *datapath.Arrival) datapath.Verdic
 // find returns the leg whose host sent p, or nil if the flow is not split. A handshake's
 // last ACK makes the flow.
 func (s *Splitter) find(now units.Instant, p *packet.Packet, route datapath.Route) *leg {
-	from, syn := s.legs[p.Tuple], p.Flags.Any(packet.SYN)
+	from, syn := s.legOf(p.Tuple), p.Flags.Any(packet.SYN)
 	if from != nil && syn {
 		from = from.sawSYN(now, p)
 	}
@@ -170,8 +170,9 @@ func (s *Splitter) Flush(now units.Instant) {
 	for i := 0; i < len(s.dirty); i++ { //nolint:intrange // the list grows when a flow touches itself
 		f := s.dirty[i]
 		f.dirty = false
-		f.Wake(now)
-		s.batchDelay = min(s.batchDelay, f.allowedBatchDelay())
+		if f.Wake(now); f.dormant == nil {
+			s.batchDelay = min(s.batchDelay, f.allowedBatchDelay())
+		}
 	}
 	clear(s.dirty)
 	s.dirty = s.dirty[:0]
@@ -181,6 +182,10 @@ func (s *Splitter) Flush(now units.Instant) {
 // Wake implements container.Waker. It sends what is due and moves the flow on.
 func (f *flow) Wake(now units.Instant) {
 	if f.state == ended {
+		return
+	}
+	if f.dormant != nil {
+		f.s.timers.Set(&f.timer, f, f.advanceIdle(now))
 		return
 	}
 	f.s.serving = f
@@ -204,7 +209,8 @@ func (f *flow) Wake(now units.Instant) {
 		}
 		next = min(next, limit, g.probeByPort(now), g.seekWay(now))
 	}
-	if next = min(next, f.advance(now)); f.state == ended {
+	change := f.advance(now)
+	if f.state == ended {
 		return
 	}
 	for i := range f.legs {
@@ -212,7 +218,10 @@ func (f *flow) Wake(now units.Instant) {
 			next = min(next, g.deadline())
 		}
 	}
-	f.s.timers.Set(&f.timer, f, next)
+	f.s.timers.Set(&f.timer, f, min(next, change))
+	if next == units.Never && f.state == splitting && !f.dirty && !f.holding() && now.Sub(f.heardAt) >= compactTime {
+		f.suspend()
+	}
 }
 
 // send does all that is due toward the host.

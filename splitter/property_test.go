@@ -25,6 +25,8 @@ type dice struct {
 	*rand.Rand
 	// fast makes it a run between nearby hosts with segmentation offload.
 	fast bool
+	// leisurely has the applications pause long enough for a flow to lie dormant.
+	leisurely bool
 }
 
 func (d dice) chance(p float64) bool { return d.Float64() < p }
@@ -80,6 +82,9 @@ func (d dice) write(w *sim.World, s *sim.Socket) units.Bytes {
 	for range d.IntN(12) {
 		n := units.Bytes(d.spread(1, 8e4))
 		total, at = total+n, at+time.Duration(d.spread(1e5, 5e8))
+		if d.leisurely {
+			at += d.upTo(4 * time.Second)
+		}
 		w.After(at, func() { s.Write(n) })
 	}
 	w.After(at+1, s.CloseWrite)
@@ -203,7 +208,7 @@ func TestEveryByteArrives(t *testing.T) {
 
 func randomRun(t *testing.T, seed uint64, configs []*config.Config) (*sim.World, int) {
 	t.Helper()
-	d := dice{rand.New(rand.NewPCG(seed, 1)), seed%8 == 0}
+	d := dice{rand.New(rand.NewPCG(seed, 1)), seed%8 == 0, seed%8 == 3}
 	w := simtest.Start(t, sim.Config{
 		Seed: seed, Down: d.link(0.15), Up: d.link(0.15), Wired: d.link(0.03), Second: new(d.link(0.15)),
 		IPv6: d.chance(0.5), NAT: d.chance(0.5), Pepd: configs[d.IntN(len(configs))],

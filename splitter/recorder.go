@@ -42,7 +42,10 @@ func (s *Splitter) Record(now units.Instant, filter control.Filter, limit int) *
 	return r
 }
 
-func (g *leg) volume() units.Bytes { return g.conn.Stats().BytesSent + g.conn.Stats().BytesReceived }
+func (g *leg) volume() units.Bytes {
+	stats := g.stats()
+	return stats.BytesSent + stats.BytesReceived
+}
 
 // offerToTraces gives a new flow to the first recorder that waits for its like.
 func (s *Splitter) offerToTraces(f *flow) {
@@ -62,6 +65,7 @@ func (r *Recorder) wants(g *leg) bool {
 }
 
 func (r *Recorder) attach(radio *leg) {
+	radio.flow.revive()
 	r.flow, r.began = radio.flow, r.s.now
 	r.about = trace.Flow{Link: radio.link.cfg.Name, RadioHost: radio.ip.Dst(), FarHost: radio.ip.Src()}
 	radio.tracer, radio.other.tracer = newTracer(r, radio, trace.Radio), newTracer(r, radio.other, trace.Far)

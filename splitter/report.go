@@ -21,7 +21,7 @@ func (s *Splitter) Answer(now units.Instant, q control.Query, st *control.Status
 	st.Totals.FlowsActive, st.Totals.BytesHeld = s.Flows(), s.pool.Used()
 	st.Totals.FlowsWatched, st.Comparing = len(s.watched)/2, s.comparison.arm != passive.Off
 	for _, g := range s.legs {
-		st.Totals.RangesRefused += g.conn.Stats().RangesRefused
+		st.Totals.RangesRefused += g.stats().RangesRefused
 	}
 	st.Flows, st.Unsplit = []control.Flow{}, s.reportUnsplit(now, q.Filter)
 	for _, cfg := range s.cfg.Links {
@@ -34,7 +34,7 @@ func (s *Splitter) Answer(now units.Instant, q control.Query, st *control.Status
 			if g.link != l {
 				continue
 			}
-			sum.Add(g.conn.Stats())
+			sum.Add(new(g.stats()))
 			report.FlowsActive++
 			busy = busy || now.Sub(g.heardAt) < compactTime
 			if g.radio.Thin() {
@@ -62,6 +62,10 @@ func (s *Splitter) Answer(now units.Instant, q control.Query, st *control.Status
 }
 
 func (g *leg) report(now units.Instant) control.Flow {
+	if g.flow.dormant != nil {
+		g.flow.revive()
+		defer g.flow.suspend()
+	}
 	conn, stats := g.conn, g.conn.Stats()
 	f := control.Flow{
 		Link: g.link.cfg.Name, RadioHost: g.ip.Dst(), FarHost: g.ip.Src(), State: g.flow.state.report(), Thin: g.radio.Thin(),

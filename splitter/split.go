@@ -96,7 +96,7 @@ func (s *Splitter) split(now units.Instant, h *handshake) (*flow, error) {
 // It has no effect until it is started. An error says that a route is missing for now.
 func (s *Splitter) newFlow(now units.Instant, hosts [2]*hostSYN) (f *flow, unrouted error) {
 	addr := hosts[1].ip.Dst().Addr()
-	f = &flow{s: s, heardAt: now, client: s.clients[addr], audit: audit{at: units.Never}}
+	f = &flow{s: s, heardAt: now, client: s.clients[addr], audit: audit{at: units.Never, lostAt: units.Never}}
 	if f.client == nil {
 		f.client = &client{addr: addr, roomyAt: now}
 	}
@@ -121,10 +121,10 @@ func (s *Splitter) newFlow(now units.Instant, hosts [2]*hostSYN) (f *flow, unrou
 // start gives the flow, whose streams are open, its two connections.
 func (f *flow) start(now units.Instant, hosts [2]*hostSYN, rtts [2]time.Duration) {
 	s := f.s
-	policy := s.policy(s.match(hosts))
+	f.policy = s.policy(s.match(hosts))
 	for i := range f.legs {
 		g := &f.legs[i]
-		g.connect(now, policy, tcp.Config{
+		g.connect(now, f.policy, tcp.Config{
 			Local: &hosts[1-i].header, Peer: &hosts[i].header,
 			In: g.in, Out: g.other.in,
 			MSS: max(minMSS, min(sharedMSS(hosts), g.mss())), SafeMSS: g.ip.DefaultMSS(),

@@ -99,7 +99,7 @@ func (s *Splitter) Reload(now units.Instant, cfg *config.Config) {
 // tooBig applies an ICMP error, which is addressed to the host whose name the
 // segment bore. That segment was ours, unless the error is the router's own.
 func (s *Splitter) tooBig(now units.Instant, report packet.TooBig, own bool) {
-	to := s.legs[report.Tuple.Reverse()]
+	to := s.legOf(report.Tuple.Reverse())
 	switch {
 	case to == nil:
 		return
@@ -176,12 +176,4 @@ func (s *Splitter) Reclaim() {
 // hosts learn of the loss.
 func (s *Splitter) Abort(now units.Instant) {
 	s.eachFlow(func(f *flow) { f.giveUp(now) })
-}
-
-func (s *Splitter) eachFlow(do func(*flow)) {
-	for _, g := range s.legs {
-		if g == &g.flow.legs[0] {
-			do(g.flow)
-		}
-	}
 }

@@ -88,7 +88,7 @@ func (g *leg) owesData() bool {
 // mayLeave reports whether out may go by the port. A way that is merely in doubt
 // takes what has no data, or two legs could each be waiting for the other's probe.
 func (g *leg) mayLeave(out *packet.Outgoing) bool {
-	if g.flow.audit.lost && g.isServer() {
+	if g.flow.audit.lost() && g.isServer() {
 		return false // its answer would meet no entry, and the router might reset it
 	}
 	_, standing := g.way.port.Way() // a quiet flow may not have checked

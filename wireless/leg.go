@@ -56,6 +56,7 @@ type Leg struct {
 	timeouts       *timeouts.Handler
 	policy         *config.Policy
 	moved          bool
+	wasThin        bool // see Suspend
 	pendingRequest pendingRequest
 	ackRepeater    ackRepeater
 
@@ -106,7 +107,12 @@ func (g *Leg) start(now units.Instant, st *station, mss units.Bytes, rtt time.Du
 func (g *Leg) Conn() *tcp.Conn { return g.conn }
 
 // Thin reports whether the flow counts as interactive.
-func (g *Leg) Thin() bool { return g.bundler.Thin() }
+func (g *Leg) Thin() bool {
+	if g.bundler == nil {
+		return g.wasThin
+	}
+	return g.bundler.Thin()
+}
 
 // Input passes a segment to the connection.
 func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {

@@ -49,7 +49,7 @@ func (p *peer) estimate() congestion.Estimate {
 func (p *peer) next(now units.Instant) *Leg {
 	for p.waiting.Len() > 0 {
 		g := *p.waiting.At(0)
-		if g.peer == p && g.sendable(now) > 0 {
+		if g.peer == p && g.waiting && g.sendable(now) > 0 {
 			return g
 		}
 		if p.waiting.Pop(); g.peer == p { // or else it has moved

@@ -74,6 +74,11 @@ func (p *Path) Unproven(now units.Instant) bool {
 	return p.ctrl.Unproven(p.inFlight == 0 && now.Sub(p.deliveredAt) > idleTime)
 }
 
+// AsNew reports whether the controller has neither grown its window nor met congestion.
+func (p *Path) AsNew() bool {
+	return p.ctrl.Unproven(false) && p.ctrl.Window() == Start{MSS: p.mss}.initialWindow()
+}
+
 // Grant passes a Quick-Start grant to the controller. Granted data is always paced.
 func (p *Path) Grant(rate units.Rate, rtt time.Duration, final bool) {
 	p.ctrl.Grant(rate, rtt, final)

@@ -60,13 +60,17 @@ type Handler struct {
 	// network makes some of its own.
 	dsackSeen, dsackOff bool
 
+	furthest packet.Block // of the retransmissions so far
+	*episode              // the last; nil until there has been one
+}
+
+// An episode is a timeout and its repeats.
+type episode struct {
 	// As they were at the timeout.
 	flight               packet.Block
 	size, cwnd, ssthresh units.Bytes
 	resent               units.Bytes
 	inRecovery           bool
-
-	furthest packet.Block // of the retransmissions so far
 
 	// Whether ACKs have come since the last expiry, and whether they went beyond reported.
 	answered, progressed bool
@@ -111,11 +115,11 @@ func (h *Handler) Expired(now units.Instant, t tcp.Timeout) {
 }
 
 func (h *Handler) open(now units.Instant, t tcp.Timeout, silent bool) {
-	h.flight, h.size, h.resent = t.Flight(), t.FlightSize(), t.Stats().BytesResent
+	h.episode = &episode{flight: t.Flight(), size: t.FlightSize(), resent: t.Stats().BytesResent}
 	h.cwnd, h.ssthresh = t.Windows()
 	h.reported = h.flight.Start
 	h.inRecovery = t.InFastRecovery() || t.InRestart()
-	h.detector, h.dsack, h.inconclusive = h.choose(t, silent), nil, 0
+	h.detector, h.dsack = h.choose(t, silent), nil
 	if _, ok := h.detector.(*dclor); !ok {
 		t.Collapse(now)
 	}
