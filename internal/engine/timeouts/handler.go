@@ -209,8 +209,9 @@ func (h *Handler) close(now units.Instant, t tcp.Timeout, a *tcp.Answer, r detec
 		t.SetWindows(window, ssthresh, false)
 	case r.verdict == spurious:
 		h.respond(t, a)
-	case r.window > 0 && (!t.Modelled() || !h.Probes()):
-		// Under the defaults the window stays: the rate is known, and a timeout on a radio says little of it.
+	case r.window > 0 && (!t.Modelled() || !h.Probes() || h.inRecovery && !t.Terms().SACK):
+		// Under the defaults the window stays: the rate is known, and a timeout on a radio says little of it. But in a
+		// recovery much has arrived, and without SACK only slow start lets the ACKs say so before it is all sent again.
 		t.SetWindows(window, ssthresh, true)
 	}
 }
