@@ -80,7 +80,9 @@ func (s *Splitter) split(now units.Instant, h *handshake) (*flow, error) {
 		return nil, datapath.RunDirectory
 	}
 	f.start(now, hosts, [2]time.Duration{h.server.rtt(now), h.serverRTT})
-	f.takeEarly(h)
+	if f.takeEarly(h); len(h.early) == 0 {
+		f.legs[1].conn.SteerFromStart()
+	}
 	// The client's ACK completes the server's handshake too, in our hands.
 	f.legs[1].conn.AckNow()
 	s.totals.FlowsSplit++

@@ -9,7 +9,7 @@ import (
 
 // Delay keeps in flight what the path delivers in its idle round trip plus an allowance:
 //
-//	window = rate × (minRTT + reverse queue + allowance) + a few segments
+//	window = rate × (minRTT + reverse queue + allowance + shortfall) + a few segments
 //
 // docs/controller.md has the whole law, and the reasons.
 type Delay struct {
@@ -49,10 +49,13 @@ const (
 	// The window is at least minHeadroom above what the path holds, so that a rate can grow.
 	// Random loss adds to that, up to maxHeadroom: the most that a policer can make us waste.
 	minHeadroom, maxHeadroom = 0.08, 0.27
-	// extraSegments cover a delayed ACK, and give slower paths on one link the larger queue, so
-	// that rates converge. They also keep a fading link's window open; a steady one does with steadySegments.
-	// minSegments leave three duplicate ACKs for a loss.
+	// A few segments more cover a delayed ACK, and give slower paths on one link the larger queue, so that rates
+	// converge. minSegments leave three duplicate ACKs for a loss.
 	extraSegments, steadySegments, minSegments = 4, 3, 4
+	// A link that varies delivers in bursts, and has varyingSegments. In a fade they would take seconds, and segmentsTime bounds them.
+	varyingSegments, segmentsTime = 5, 200 * time.Millisecond
+	// From jitteryLoss on, jitter may come from loss recovery and an empty queue from a policer.
+	jitteryLoss = 0.02
 	// From a loss of lossyLink on, a window should have lossySegments to outlast a burst of it.
 	lossyLink, lossySegments = 0.002, 16
 	// searchGain, 4 ln 2, is the pace that doubles the rate in each round.
@@ -96,12 +99,12 @@ func (d *Delay) delayTarget() time.Duration {
 
 // law returns the window that the path calls for while it has the link to itself.
 func (d *Delay) law() units.Bytes {
-	extra := float64(extraSegments)
-	if jitterGain*d.jitter < d.delayTarget() {
-		extra = steadySegments
+	w := d.rate.Over(d.minRTT + d.reverse.delay + d.allowance())
+	if target := d.delayTarget(); varies(d.jitter, target) && d.loss.all() < jitteryLoss {
+		w += d.rate.Over(shortfall(max(0, d.recentRTTs[0]-d.minRTT), scale(d.jitter, d.backoff), target))
+		return max(w+min(d.mss.Scale(varyingSegments*d.backoff), d.rate.Over(segmentsTime)), 2*d.mss)
 	}
-	w := d.rate.Over(d.minRTT+d.reverse.delay+d.allowance()) + d.mss.Scale(extra*d.backoff)
-	return max(w, d.mss.Scale(minSegments*d.backoff), 2*d.mss)
+	return max(w+d.mss.Scale(steadySegments*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
 }
 
 // OnAck implements Controller.

@@ -1,6 +1,7 @@
 package congestion
 
 import (
+	"cmp"
 	"time"
 
 	"pepd/internal/engine/container"
@@ -10,13 +11,18 @@ import (
 
 const (
 	// maxCredit is what a new or thin flow may have on its way beyond the law: the window of a
-	// SYN. It is earned at creditShare of an equal part of the link's rate.
+	// SYN. It is earned at creditShare of an equal part of the link's rate, or all at once by a request.
 	maxCredit, creditShare = 64 * units.KiB, 0.125
 	// A search keeps the window at so many times what arrives in a round trip. The first must stay ahead of slow
 	// start. In a later one, the sender may fill the window at once.
 	firstSearchGain, laterSearchGain = 3, 2
 	// marksPerRound is how often a round trip is sampled. maxMarks bounds the memory if the sender is silent.
 	marksPerRound, maxMarks = 16, 64
+	// Data that follows a request sooner than this share of the idle round trip is no answer to it.
+	answerShare = 0.75
+	// A sender that keeps to a pace of its own, as BBR does, leaves the window unused for much of the time, and then builds no
+	// queue to carry it through the link's next rise. It gets up to unusedTargets more.
+	unusedTargets, unusedMemory = 9, 4 * time.Second
 	// A flow that has had lastingBytes is worth a drain to learn its idle round trip.
 	lastingBytes = 256 * units.KiB
 )
@@ -47,6 +53,7 @@ type Inflow struct {
 
 	rate, sampledRate units.Rate
 	rateAt            units.Instant
+	unused            float64 // the share of the time in which the sender has left some of the window
 
 	offered  Offer
 	markedAt units.Instant
@@ -54,6 +61,10 @@ type Inflow struct {
 
 	received, sampled units.Bytes
 	credit, creditAt  units.Bytes // the latter by the link's count
+	countedIn         int64       // see senderCount
+
+	askedAt  units.Instant // of a request that has had no data since, or 0
+	overlaps bool          // the last one met data that was on its way already
 
 	oneWay            OneWay
 	reverse           reverseQueue
@@ -93,6 +104,7 @@ func (f *Inflow) Offered(now units.Instant, o Offer) {
 	if news && since >= round/marksPerRound && f.marks.Len() < maxMarks {
 		f.marks.Push(mark{now, before, f.received, f.link.received})
 		f.markedAt = now
+		f.link.expect(now.Add(f.path()))
 	}
 }
 
@@ -102,6 +114,10 @@ func (f *Inflow) Arrived(now units.Instant, n units.Bytes, shown Offer, stamp pa
 	f.received, s.received, f.current.delivered = f.received+n, s.received+n, f.current.delivered+n
 	f.credit = max(0, min(f.credit+(s.received-f.creditAt).Scale(s.share*creditShare), maxCredit)-n)
 	f.creditAt = s.received
+	s.senders.add(now, &f.countedIn)
+	if f.askedAt != 0 {
+		f.overlaps, f.askedAt = now.Sub(f.askedAt) < scale(f.minRTT, answerShare), 0
+	}
 
 	var m mark
 	found := false
@@ -110,6 +126,7 @@ func (f *Inflow) Arrived(now units.Instant, n units.Bytes, shown Offer, stamp pa
 	}
 	s.heard(now, m.at, s.minRTT)
 	if found && now > m.at {
+		f.observeUse(now, m.before.Edge.Sub(shown.Edge) > 2*f.mss)
 		f.sample(now, m, shown.Stamped, stamp)
 	}
 	if f.minRTT > 0 {
@@ -119,6 +136,13 @@ func (f *Inflow) Arrived(now units.Instant, n units.Bytes, shown Offer, stamp pa
 
 func (m *mark) answeredBy(shown Offer) bool {
 	return shown.Edge.After(m.before.Edge) || shown.Stamped && m.before.Stamp.Before(shown.Stamp)
+}
+
+func (f *Inflow) observeUse(now units.Instant, unused bool) {
+	w := weight(now.Sub(f.rateAt), unusedMemory)
+	if f.unused *= 1 - w; unused {
+		f.unused += w
+	}
 }
 
 func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Timestamp) {
@@ -198,27 +222,55 @@ func (f *Inflow) search(now units.Instant) {
 // ours, and under loss a small one costs it timeouts.
 func (f *Inflow) Lost() { f.link.lossyUntil = f.link.received + f.mss.Scale(1/lossyLink) }
 
-// Window returns how much the sender may have on its way, or 0 for as much as it likes.
-func (f *Inflow) Window(now units.Instant) units.Bytes {
+// Repeated notes data that has come twice. Its ACK has been lost, unless a long queue has made the sender time out.
+func (f *Inflow) Repeated() {
+	if f.queue < stallTime {
+		f.Lost()
+	}
+}
+
+// Asked notes data for the sender. Where the two take turns, its answer is as good as a new flow.
+func (f *Inflow) Asked(now units.Instant) {
+	if f.askedAt = cmp.Or(f.askedAt, now); !f.overlaps {
+		f.credit = maxCredit
+	}
+}
+
+// allowance returns the link's, as far as this flow goes.
+func (f *Inflow) allowance(room float64) time.Duration {
+	s := f.link
+	if !varies(s.jitter, s.target()) {
+		return s.allowance()
+	}
+	return s.allowance() + shortfall(f.queue, s.jitter, s.target()) + scale(s.target(), unusedTargets*f.unused*f.unused*room)
+}
+
+// Window returns how much the sender may have on its way, or 0 for as much as it likes. Credit
+// takes it no further than reach, which is as far as slow start can have come.
+func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 	if f.minRTT == 0 {
 		return 0
 	}
-	s := f.link
-	half := s.allowance() / 2
-	w := f.rate.Over(f.path()+half) + (s.rate.Over(half) + extraSegments*f.mss).Scale(s.share)
+	s, rate, room := f.link, f.rate, f.link.room(now)
+	if f.gain > 0 && room < 1 {
+		rate = min(rate, s.rate/units.Rate(s.senders.get(now))) // flows that start together each see a train of their own
+	}
+	half := f.allowance(room) / 2
+	w := rate.Over(f.path()+half) + (s.rate.Over(half) + extraSegments*f.mss).Scale(s.share)
 	var matched units.Bytes
 	if s.cross.competing {
 		matched = s.cross.match().Scale(s.share).Over(f.path() + f.queue)
 	}
 	if s.draining(now) {
-		w = max(f.rate.Over(f.path()).Scale(drainShare), matched/competingDrain)
+		w = max(rate.Over(f.path()).Scale(drainShare), matched/competingDrain)
 	} else {
-		w = max(w, matched, f.rate.Over(max(f.path(), shortestRound)).Scale(f.gain))
+		w = max(w, matched, rate.Over(max(f.path(), shortestRound)).Scale(f.gain*room))
 	}
 	if s.received < s.lossyUntil {
 		w = max(w, (lossySegments * f.mss).Scale(s.share))
 	}
-	return max(w, 2*f.mss) + f.credit
+	w = max(w, 2*f.mss)
+	return max(w, min(w+f.credit.Scale(room), reach))
 }
 
 // Steered is the state of an Inflow.
@@ -228,9 +280,9 @@ type Steered struct {
 	LinkRate units.Rate
 }
 
-// Steered returns the flow's state.
-func (f *Inflow) Steered(now units.Instant) Steered {
-	return Steered{f.Window(now), f.queue, f.link.rate}
+// Steered returns the state of a flow that has been given the window.
+func (f *Inflow) Steered(window units.Bytes) Steered {
+	return Steered{window, f.queue, f.link.rate}
 }
 
 // Compact gives up memory that only a busy flow needs.

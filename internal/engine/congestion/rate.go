@@ -24,7 +24,7 @@ const (
 
 	// The default target is usualTarget, or on a long path up to maxDefaultTarget, as a change of rate takes a
 	// round trip to learn of. On a short one, baseTarget covers a busy Wi-Fi channel's pauses.
-	baseTarget, usualTarget, maxDefaultTarget = 34 * time.Millisecond, 50 * time.Millisecond, 100 * time.Millisecond
+	baseTarget, usualTarget, maxDefaultTarget = 24 * time.Millisecond, 38 * time.Millisecond, 75 * time.Millisecond
 	// jitterGain is the allowance in mean deviations. With less, a wandering delay
 	// passes for a queue, and the rate sinks.
 	jitterGain = 6
@@ -41,14 +41,26 @@ func weight(elapsed, memory time.Duration) float64 {
 
 // defaultTarget takes the mean delay of ACKs too. Those that come in bursts leave the link idle between them.
 func defaultTarget(minRTT, ackDelay time.Duration) time.Duration {
-	const shortPathShare = 0.8
-	return min(max(usualTarget, minRTT/2)+2*ackDelay, baseTarget+scale(minRTT, shortPathShare), maxDefaultTarget)
+	const shortPathShare, longPathShare, ackShare = 0.6, 0.375, 1.5
+	return min(max(usualTarget, scale(minRTT, longPathShare))+scale(ackDelay, ackShare), baseTarget+scale(minRTT, shortPathShare), maxDefaultTarget)
 }
 
 // allowance returns the time that a window covers beyond the path's round trip: what the jitter
 // calls for, up to the target, but at least the given share of that round trip.
 func allowance(rtt, jitter, target time.Duration, headroom float64) time.Duration {
 	return max(scale(rtt, headroom), min(jitterGain*jitter, target), shortestRound)
+}
+
+// varies reports whether a link's jitter calls for the whole target.
+func varies(jitter, target time.Duration) bool { return jitterGain*jitter >= target }
+
+// shortfall returns how far the queue of a link that varies is below the target. A window covers that once
+// more: an empty queue is the first sign of a faster link, and comes a round trip before the rate shows it.
+func shortfall(queue, jitter, target time.Duration) time.Duration {
+	if !varies(jitter, target) {
+		return 0
+	}
+	return max(0, target-queue)
 }
 
 // A rateSample is what was delivered from some moment until now.

@@ -11,6 +11,8 @@ const (
 	// steeringHeadroom is the least allowance, as a share of the idle round trip. It is more than our own
 	// senders have, since another's sends in bursts.
 	steeringHeadroom = 0.2
+	// steeringTarget bounds the default target.
+	steeringTarget = 32 * time.Millisecond
 	// idleTime without a sample ends what a link's estimates say of the present.
 	idleTime = 2 * time.Second
 )
@@ -26,9 +28,13 @@ type Steering struct {
 	received   units.Bytes
 	lossyUntil units.Bytes   // by that count
 	queue      time.Duration // smoothed
+	dueAt      units.Instant // of the next sample, or 0
 	// These are means over the bytes, so that thin flows do not count.
 	minRTT time.Duration
 	share  float64 // of a flow in the link's rate
+
+	senders senderCount
+	loans   units.Bucket // see Lend
 
 	current round
 	cross   crossTraffic
@@ -48,10 +54,14 @@ type arrival struct {
 	bytes units.Bytes // since the flow's last one
 }
 
-// allowance does not grow with a long path as the sender's does: a window that has been offered takes
+// target does not grow with a long path as the sender's does: a window that has been offered takes
 // a round trip longer to fall, and steeringHeadroom is more.
+func (s *Steering) target() time.Duration {
+	return cmp.Or(s.Target, min(defaultTarget(s.minRTT, 0), steeringTarget))
+}
+
 func (s *Steering) allowance() time.Duration {
-	return allowance(s.minRTT, s.jitter, cmp.Or(s.Target, min(defaultTarget(s.minRTT, 0), usualTarget)), steeringHeadroom)
+	return allowance(s.minRTT, s.jitter, s.target(), steeringHeadroom)
 }
 
 // empty reports whether a packet has met hardly any of the queue that the law should keep.
@@ -67,9 +77,12 @@ func (s *Steering) observe(a arrival) {
 		s.cross.eager = true // a sender that is held back in slow start is long in catching up
 		s.rateAt, s.check.at, s.current.start = a.now, a.now, a.now
 	}
+	s.dueAt = 0
 	w := weight(s.rate.TimeFor(a.bytes), max(rateMemory, s.minRTT))
 	s.minRTT += scale(a.minRTT-s.minRTT, w)
-	s.queue += scale(a.queue-s.queue, weight(a.now.Sub(s.rateAt), rateMemory))
+	if a.since >= s.stalledAt { // or else it may be the sender that has paused
+		s.queue += scale(a.queue-s.queue, weight(a.now.Sub(s.rateAt), rateMemory))
+	}
 	s.share += (a.share - s.share) * w
 	s.smooth(a.rateSample)
 

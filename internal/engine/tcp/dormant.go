@@ -85,7 +85,7 @@ func recordSeqs(r *container.Record, near packet.Seq, seqs ...*packet.Seq) {
 }
 
 func (x *receiver) record(r *container.Record, near packet.Seq) {
-	container.Number(r, &x.mss, &x.buffer, &x.limit)
+	container.Number(r, &x.mss, &x.buffer, &x.limit, &x.lent)
 	container.Number(r, &x.shift, (*uint8)(&x.state))
 	container.Number(r, &x.quick)
 	container.Flag(r, &x.relayed, &x.starved, &x.prompt, &x.echoCE, &x.withheld, &x.sackOwed)

@@ -36,6 +36,7 @@ type receiver struct {
 	steering *congestion.Steering // nil unless the peer is to be steered
 	inflow   *congestion.Inflow   // nil until it has sent some
 	limit    units.Bytes          // on what it has on its way, or 0
+	lent     units.Bytes          // see reach
 
 	ackAt    units.Instant // Never if no ACK is owed
 	quick    int

@@ -224,6 +224,7 @@ func (s *sender) sendNew(now units.Instant, n, limit units.Bytes, out *packet.Ou
 	if dataEnd := b.End.Min(s.out.End()); dataEnd.Sub(b.Start) > limit {
 		b.End = b.Start.Add(limit)
 	}
+	s.conn.expectAnswer(now)
 	s.fill(b, out)
 	out.SegmentSize = size
 	if s.conn.terms.ECN && out.Len > 0 {

@@ -7,12 +7,40 @@ import (
 )
 
 // steeredSegments is what a peer must have sent to be worth the memory that steering it takes.
-const steeredSegments = 3
+// firstSegments leave room for the initial window of RFC 6928 §2.
+const steeredSegments, firstSegments = 3, 12
 
 // Steer has the receive window keep the peer's data from filling the queue of a link, or
 // with nil ends that. What was measured on another link is forgotten.
 func (c *Conn) Steer(link *congestion.Steering) {
 	c.rx.steering, c.rx.inflow, c.rx.limit = link, nil, 0
+}
+
+// SteerFromStart offers a server that is to be steered no more than a first flight needs. A window cannot be taken
+// back, and many of a SYN's size would add up to seconds of queue. The server has had no use of that one: it is
+// the ACK that completes its handshake that sets SND.WND (RFC 9293 §3.10.7.4).
+func (c *Conn) SteerFromStart() {
+	if r := &c.rx; r.steering != nil && c.MinRTT() > 0 {
+		r.limit = c.reach()
+		r.offered = r.offered.Min(r.acked.Add(r.limit))
+	}
+}
+
+// reach returns the most that a sender in slow start can have on its way.
+func (c *Conn) reach() units.Bytes { return firstSegments*c.rx.mss + c.rx.lent + c.stats.BytesReceived }
+
+// expectAnswer widens the window of new data for the peer, which may be a request.
+func (c *Conn) expectAnswer(now units.Instant) {
+	r := &c.rx
+	if r.limit == 0 {
+		return
+	}
+	if r.lent += r.steering.Lend(now, c.reach()); r.inflow == nil {
+		r.limit = c.reach()
+		return
+	}
+	r.inflow.Asked(now)
+	r.limit = r.inflow.Window(now, c.reach())
 }
 
 // RestartSteering forgets the data so far, which has been input later than it arrived.
@@ -23,7 +51,7 @@ func (c *Conn) Steered() congestion.Steered {
 	if c.rx.inflow == nil {
 		return congestion.Steered{}
 	}
-	return c.rx.inflow.Steered(c.now)
+	return c.rx.inflow.Steered(c.rx.limit)
 }
 
 // steer takes a segment with data that has been accepted.
@@ -35,12 +63,14 @@ func (c *Conn) steer(now units.Instant, seg *packet.Segment) {
 		}
 		r.inflow = r.steering.Join(now, r.mss, c.MinRTT(), congestion.Offer{Edge: r.edge, Stamp: c.clock.sent})
 	}
-	if !r.in.Early().Empty() || r.duplicate.Len() > 0 {
+	if !r.in.Early().Empty() {
 		r.inflow.Lost()
+	} else if r.duplicate.Len() > 0 {
+		r.inflow.Repeated()
 	}
 	stamped := c.terms.Timestamps && seg.Options.Has(packet.OptTimestamps)
 	r.inflow.Arrived(now, units.Bytes(len(seg.Payload)), congestion.Offer{Edge: seg.End().Min(r.edge), Stamp: seg.TSEcr, Stamped: stamped}, seg.TSVal)
-	r.limit = r.inflow.Window(now)
+	r.limit = r.inflow.Window(now, c.reach())
 }
 
 // steeredWindow returns the widest window beyond ack that steering allows, in whole units.

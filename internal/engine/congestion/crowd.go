@@ -1,0 +1,68 @@
+package congestion
+
+import (
+	"time"
+
+	"pepd/internal/engine/units"
+)
+
+// A new flow is steered loosely, so that it is not held up. This file keeps many that begin
+// together from adding up to a long queue.
+
+// crowdedQueue, in targets, is where new flows are given no more than old ones.
+const crowdedQueue = 5
+
+// room returns how much of what is beyond the law may be given to a flow: all while the queue is within
+// the target, and none from crowdedQueue on. A queue that others keep does not count.
+func (s *Steering) room(now units.Instant) float64 {
+	if s.cross.competing {
+		return 1
+	}
+	queue := s.queue
+	if s.dueAt > s.stalledAt {
+		// Data keeps coming, and none of it is an answer. That is known long before a long queue's first sample.
+		queue = max(queue, min(now, s.heardAt).Sub(s.dueAt))
+	}
+	targets := float64(queue) / float64(max(s.allowance(), s.target()))
+	return min(max(0, (crowdedQueue-targets)/(crowdedQueue-1)), 1)
+}
+
+// expect says when a mark would be answered if there were no queue.
+func (s *Steering) expect(at units.Instant) {
+	if s.dueAt <= s.stalledAt || at < s.dueAt {
+		s.dueAt = at
+	}
+}
+
+// Lend returns how much further a first flight may reach, which has been allowed so much. Some senders begin
+// with four times the usual window. A link can take that from a few at a time, but not from dozens.
+func (s *Steering) Lend(now units.Instant, reach units.Bytes) units.Bytes {
+	depth := max(maxCredit, s.mean.rate().Over(rateMemory))
+	n := min(max(0, maxCredit-reach), s.loans.Level(now, depth.Per(time.Second), depth))
+	s.loans.Take(n)
+	return n
+}
+
+// A senderCount is the number of flows that have sent in this period of rateMemory, and in the last.
+type senderCount struct {
+	period int64
+	counts [2]int
+}
+
+// add counts a flow, unless the period that it was last counted in is this one.
+func (c *senderCount) add(now units.Instant, countedIn *int64) {
+	if c.get(now); *countedIn != c.period {
+		*countedIn = c.period
+		c.counts[0]++
+	}
+}
+
+func (c *senderCount) get(now units.Instant) int {
+	switch period := int64(now.Sub(0)/rateMemory) + 1; {
+	case period == c.period+1:
+		*c = senderCount{period, [2]int{0, c.counts[0]}}
+	case period > c.period:
+		*c = senderCount{period: period}
+	}
+	return max(1, c.counts[0], c.counts[1])
+}

@@ -1,0 +1,54 @@
+package congestion
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"pepd/internal/engine/units"
+)
+
+const inflowMSS = 1448
+
+// steadyInflow returns the only flow of a link that varies, with as much queue as the law keeps.
+func steadyInflow() *Inflow {
+	const rate, rtt = units.Mbit, 70 * time.Millisecond
+	s := &Steering{rateFilter: rateFilter{mss: inflowMSS, rate: rate, jitter: time.Second}, minRTT: rtt, share: 1, queue: steeringTarget}
+	return &Inflow{link: s, mss: inflowMSS, rate: rate, minRTT: rtt, queue: steeringTarget}
+}
+
+func TestAnInflowsWindowCoversWhatTheQueueLacksIfTheLinkVaries(t *testing.T) {
+	f := steadyInflow()
+	full := f.Window(0, 0)
+	f.queue = 0
+	assert.InDelta(t, int(f.rate.Over(steeringTarget)), int(f.Window(0, 0)-full), 2)
+
+	f.link.jitter = time.Millisecond
+	empty := f.Window(0, 0)
+	f.queue = steeringTarget
+	assert.Equal(t, empty, f.Window(0, 0))
+}
+
+func TestAPacedSenderGetsMoreUntilTheQueueIsLong(t *testing.T) {
+	f := steadyInflow()
+	usual := f.Window(0, 0)
+	for i := range 400 {
+		now := f.rateAt.Add(20 * time.Millisecond)
+		f.observeUse(now, i%3 != 0)
+		f.rateAt = now
+	}
+	assert.Greater(t, f.Window(0, 0), usual+f.rate.Over(2*steeringTarget))
+	f.link.queue = crowdedQueue * steeringTarget
+	assert.Equal(t, usual, f.Window(0, 0))
+}
+
+func TestARepeatFromBehindALongQueueIsNoLoss(t *testing.T) {
+	f := steadyInflow()
+	f.queue = time.Second
+	f.Repeated()
+	assert.Less(t, f.Window(0, 0), units.Bytes(lossySegments*inflowMSS))
+	f.queue = steeringTarget
+	f.Repeated()
+	assert.EqualValues(t, lossySegments*inflowMSS, f.Window(0, 0))
+}

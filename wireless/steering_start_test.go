@@ -1,0 +1,112 @@
+package wireless_test
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"pepd/internal/engine/packet"
+	"pepd/internal/engine/units"
+	"pepd/internal/lab/sim"
+	"pepd/internal/lab/sim/simtest"
+)
+
+// As in steering_test.go, the simulator's client is the far server.
+
+// fetch sends a request, and returns how long its answer of the given size takes.
+func fetch(t *testing.T, w *sim.World, far, near *sim.Socket, size units.Bytes) time.Duration {
+	t.Helper()
+	start := w.Now()
+	simtest.Transfer(t, w, near, far, 100)
+	simtest.Transfer(t, w, far, near, size)
+	return w.Now().Sub(start)
+}
+
+func TestDownloadsThatBeginTogetherQueueLittleMoreThanTheirInitialWindows(t *testing.T) {
+	for _, n := range []int{16, 40} {
+		t.Run(fmt.Sprint(n), func(t *testing.T) {
+			p := modemPath
+			p.rate = 250 * units.Kbit * units.Rate(n)
+			w := p.start(t, "")
+			var senders, receivers []*sim.Socket
+			for range n {
+				far, near := simtest.Connect(t, w, sim.Dial{Inbound: true})
+				far.OnRead = func() { far.Write(sim.Endless) }
+				senders, receivers = append(senders, far), append(receivers, near)
+			}
+			for _, near := range receivers {
+				near.Write(100)
+			}
+			call := w.Call()
+			_, total := p.shares(w, 10*time.Second, receivers...)
+			assert.Greater(t, total, 0.93)
+			initialWindows := p.rate.TimeFor(units.Bytes(len(senders)) * 10 * 1500)
+			assert.Less(t, call.Percentile(100)-p.rtt, initialWindows*3/2)
+		})
+	}
+}
+
+func TestALoneServerMayBeginWithALargeWindow(t *testing.T) {
+	const size = 40 * 1448
+	w := modemPath.start(t, "")
+	far, near := simtest.Connect(t, w, sim.Dial{Inbound: true, Client: sim.Stack{InitialWindow: 40}})
+	assert.Less(t, fetch(t, w, far, near, size), modemPath.rtt+modemPath.rate.TimeFor(size*11/10))
+}
+
+func TestNoWindowThatAServerCanUseIsTakenBack(t *testing.T) {
+	w := modemPath.start(t, "")
+	edges := map[uint16]packet.Seq{}
+	simtest.Watch(w.Down, func(p *packet.Packet) bool {
+		if !p.Flags.Any(packet.SYN) {
+			const scale = 9
+			edge := p.Ack.Add(units.Bytes(p.Window) << scale)
+			before, ok := edges[p.Src().Port()]
+			require.False(t, ok && edge.Add(1<<scale).Before(before), "at %v", w.Elapsed())
+			edges[p.Src().Port()] = edge
+		}
+		return true
+	})
+	var receivers []*sim.Socket
+	for i := range uint16(16) {
+		far, near := simtest.Connect(t, w, sim.Dial{Inbound: true, Port: 100 + i})
+		fetch(t, w, far, near, 20_000)
+		far.Write(sim.Endless)
+		receivers = append(receivers, near)
+	}
+	_, total := modemPath.shares(w, 5*time.Second, receivers...)
+	assert.Greater(t, total, 0.9)
+	assert.Len(t, edges, 16)
+}
+
+func TestEachAnswerIsAsGoodAsANewFlow(t *testing.T) {
+	const size = 30_000
+	w := modemPath.start(t, "")
+	inflows(t, w, slices.Repeat([]sim.Stack{{}}, 8)...)
+	far, near := simtest.Connect(t, w, sim.Dial{Inbound: true})
+	w.Run(5 * time.Second)
+	fetch(t, w, far, near, 500_000)
+	for range 5 {
+		assert.Less(t, fetch(t, w, far, near, size), 2*(modemPath.rtt+steeredQueue)-30*time.Millisecond, "its part of the law would take three rounds")
+	}
+}
+
+// HTTP/2 sends such updates of its own windows.
+func TestMessagesAmidADownloadEarnItNoQueue(t *testing.T) {
+	w := modemPath.start(t, "")
+	receivers := inflows(t, w, sim.Stack{})
+	var told units.Bytes
+	receivers[0].OnRead = func() {
+		if near := receivers[0]; near.Received > told+32_000 {
+			told = near.Received
+			near.Write(35)
+		}
+	}
+	w.Run(5 * time.Second)
+	_, total, queue := modemPath.beside(w, receivers...)
+	assert.Greater(t, total, 0.95)
+	assert.Less(t, queue, steeredQueue)
+}
