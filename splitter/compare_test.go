@@ -182,6 +182,34 @@ func TestSteeringTakesHoldOfAResumedFlow(t *testing.T) {
 	assert.Equal(t, 1, w.Gateway.Status().Totals.FlowsActive)
 }
 
+func TestAFlowRepairsALossBehindALongQueueBeforeItIsSplitAgain(t *testing.T) {
+	radio := emu.Config{Rate: 3 * units.Mbit, Delay: 25 * ms, QueuePackets: 2000}
+	w := simtest.Start(t, simtest.Over(radio, 2*ms, simtest.Settings(t, ""), 1))
+	w.Gateway.Splitter.Turn(w.Now(), passive.Watched, 0)
+	from, to := simtest.Connect(t, w, sim.Dial{Server: sim.Stack{Buffer: 1_000_000}})
+	from.Write(sim.Endless)
+	w.Run(20 * time.Second)
+	dropped, sacked := false, latest(w.Down)
+	simtest.Watch(w.Up, func(*packet.Packet) bool {
+		defer func() { dropped = true }()
+		return dropped
+	})
+	require.True(t, w.RunUntil(10*time.Second, func() bool { return sacked.NumSACK > 0 }))
+
+	w.Gateway.Splitter.Turn(w.Now(), passive.Split, 0)
+	acks, resent := 0, from.Stats().BytesResent
+	simtest.Watch(w.Down, func(*packet.Packet) bool { acks++; return true })
+	for range 20 {
+		before := acks
+		w.Run(time.Second)
+		require.Greater(t, acks, before, "the sender hears nothing at %v", w.Elapsed())
+	}
+	assert.Equal(t, 1, w.Gateway.Status().Totals.FlowsActive)
+	assert.LessOrEqual(t, from.Stats().BytesResent-resent, units.Bytes(1448))
+	assert.Greater(t, to.Received, radio.Rate.Over(w.Elapsed()).Scale(0.9))
+	assert.Less(t, float64(simtest.Radio(w).Inbound.Queue), 50.0)
+}
+
 func (g *target) turn(arm passive.Arm) {
 	g.Gateway.Splitter.Turn(g.Now(), arm, g.Now())
 	g.Run(time.Second)

@@ -15,9 +15,11 @@ import (
 //
 // It can be split again at a moment when each host has had all that the other has sent. To
 // bring that about, new data is kept back until the old has been acknowledged. That takes a
-// round trip, and the flow then begins with what was kept.
+// round trip, and the flow then begins with what was kept. If data was lost on its way here, its
+// repeat has the sender's whole queue to cross. So a flow first gets two round trips to repair that, as its
+// sender would otherwise hear nothing for so long, and send all again.
 
-// resumeTime, with two round trips, bounds that wait. The flow is then left to the kernel, and its hosts repeat what was kept.
+// resumeTime, with four round trips, bounds the wait. The flow is then left to the kernel, and its hosts repeat what was kept.
 const resumeTime = 5 * time.Second
 
 type watchedFlow struct {
@@ -26,8 +28,8 @@ type watchedFlow struct {
 	rtts  [2]time.Duration
 	timer container.Timer
 	fins  [2]bool // that have passed
-	// waitingUntil is set while new data is kept back.
-	waitingUntil units.Instant
+	// These are set while it waits to be split.
+	repairUntil, waitingUntil units.Instant
 }
 
 type watchedHost struct {
@@ -38,6 +40,7 @@ type watchedHost struct {
 	leastTTL uint8
 
 	end       packet.Seq // of what has passed of its data
+	gapEnd    packet.Seq // of the last gap in that, or else what has been acknowledged
 	ack, edge packet.Seq // the latest of its own
 	kept      []earlySegment
 }
@@ -62,7 +65,7 @@ func (f *flow) watch() bool {
 		h := &w.hosts[i]
 		*h = watchedHost{
 			flow: w, syn: *syns[i], observer: g.observer, leastTTL: g.leastTTL,
-			end: g.in.End(), ack: g.other.in.End(), edge: g.conn.PeerEdge(),
+			end: g.in.End(), gapEnd: g.in.End(), ack: g.other.in.End(), edge: g.conn.PeerEdge(),
 		}
 		if g.conn.Terms().Scaling {
 			h.shift = h.syn.header.WindowScale
@@ -95,7 +98,8 @@ func (w *watchedFlow) turn(now units.Instant) {
 	if !w.resuming() && w.waitingUntil != 0 {
 		w.release() // it has had a whole turn
 	} else if w.resuming() && w.waitingUntil == 0 {
-		w.waitingUntil = now.Add(resumeTime + 2*(w.hosts[0].observer.rtt()+w.hosts[1].observer.rtt()))
+		rtt := w.hosts[0].observer.rtt() + w.hosts[1].observer.rtt()
+		w.repairUntil, w.waitingUntil = now.Add(2*rtt), now.Add(resumeTime+4*rtt)
 		w.s.timers.Set(&w.timer, w, w.waitingUntil)
 		w.resume(now)
 	}
@@ -131,12 +135,17 @@ func (h *watchedHost) input(now units.Instant, p *packet.Packet, a *datapath.Arr
 		}
 	}
 	verdict := datapath.Pass
+	h.gapEnd = h.gapEnd.Max(other.ack)
+	repairing := now < w.repairUntil && other.ack.Before(h.gapEnd) && len(h.kept) == 0
 	// One that repeats old data beside new must pass, or the old might never arrive.
-	if fresh := p.End() != p.Seq && p.End().After(h.end); fresh && w.waitingUntil != 0 && !p.Seq.Before(h.end) {
+	if fresh := p.End() != p.Seq && p.End().After(h.end); fresh && w.waitingUntil != 0 && !repairing && !p.Seq.Before(h.end) {
 		h.keep(now, p.Segment)
 		verdict = datapath.Drop
 	} else {
 		if other.observer.see(now, passive.Outbound, p); fresh {
+			if p.Seq.After(h.end) {
+				h.gapEnd = p.Seq
+			}
 			h.end = p.Seq.Add(units.Bytes(len(p.Payload)))
 		}
 		w.fins[i] = w.fins[i] || p.Flags.Any(packet.FIN)

@@ -11,9 +11,12 @@ import (
 const steeredSegments, firstSegments = 3, 12
 
 // Steer has the receive window keep the peer's data from filling the queue of a link, or
-// with nil ends that. What was measured on another link is forgotten.
+// with nil ends that. What was measured on another link is forgotten. Its limit stands until there is a
+// new one, as a single ACK without could offer seconds of queue.
 func (c *Conn) Steer(link *congestion.Steering) {
-	c.rx.steering, c.rx.inflow, c.rx.limit = link, nil, 0
+	if c.rx.steering, c.rx.inflow = link, nil; link == nil {
+		c.rx.limit = 0
+	}
 }
 
 // SteerFromStart offers a server that is to be steered no more than a first flight needs. A window cannot be taken
@@ -35,16 +38,18 @@ func (c *Conn) expectAnswer(now units.Instant) {
 	if r.limit == 0 {
 		return
 	}
-	if r.lent += r.steering.Lend(now, c.reach()); r.inflow == nil {
-		r.limit = c.reach()
-		return
+	loan := r.steering.Lend(now, c.reach())
+	if r.lent, r.limit = r.lent+loan, r.limit+loan; r.inflow != nil {
+		r.inflow.Asked(now)
+		r.limit = r.inflow.Window(now, c.reach())
 	}
-	r.inflow.Asked(now)
-	r.limit = r.inflow.Window(now, c.reach())
 }
 
 // RestartSteering forgets the data so far, which has been input later than it arrived.
-func (c *Conn) RestartSteering() { c.Steer(c.rx.steering) }
+func (c *Conn) RestartSteering() {
+	c.rx.limit = firstSegments * c.rx.mss
+	c.Steer(c.rx.steering)
+}
 
 // Steered returns how the peer is being steered, or the zero value if it is not.
 func (c *Conn) Steered() congestion.Steered {
