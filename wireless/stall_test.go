@@ -172,3 +172,21 @@ func TestWiredSenderSeesAClosingWindowAndNoTimeout(t *testing.T) {
 		})
 	}
 }
+
+func TestOnlyTheEndOfATransferIsProbedEarly(t *testing.T) {
+	p := path{rate: 10 * units.Mbit, rtt: 10 * time.Millisecond, queue: 100}
+	for size, early := range map[units.Bytes]bool{9*1448 - 100: true, 1348: false} {
+		w := p.start(t, "")
+		client, server := simtest.Connect(t, w, sim.Dial{})
+		dropped := false
+		simtest.Watch(w.Down, func(p *packet.Packet) bool {
+			last := len(p.Payload) == 1348 && !dropped
+			dropped = dropped || last
+			return !last
+		})
+		start := w.Now()
+		simtest.Transfer(t, w, server, client, size)
+		require.True(t, dropped)
+		assert.Equal(t, early, w.Now().Sub(start) < 150*time.Millisecond, "%v took %v", size, w.Now().Sub(start))
+	}
+}

@@ -52,7 +52,8 @@ const (
 	// A few segments more cover a delayed ACK, and give slower paths on one link the larger queue, so that rates
 	// converge. minSegments leave three duplicate ACKs for a loss.
 	extraSegments, steadySegments, minSegments = 4, 3, 4
-	// A link that varies delivers in bursts, and has varyingSegments. In a fade they would take seconds, and segmentsTime bounds them.
+	// A link that varies delivers in bursts, and has varyingSegments. In a fade they would take seconds, so
+	// segmentsTime bounds them, or two idle round trips if that is more.
 	varyingSegments, segmentsTime = 5, 200 * time.Millisecond
 	// From jitteryLoss on, jitter may come from loss recovery and an empty queue from a policer.
 	jitteryLoss = 0.02
@@ -102,7 +103,7 @@ func (d *Delay) law() units.Bytes {
 	w := d.rate.Over(d.minRTT + d.reverse.delay + d.allowance())
 	if target := d.delayTarget(); varies(d.jitter, target) && d.loss.all() < jitteryLoss {
 		w += d.rate.Over(shortfall(max(0, d.recentRTTs[0]-d.minRTT), scale(d.jitter, d.backoff), target))
-		return max(w+min(d.mss.Scale(varyingSegments*d.backoff), d.rate.Over(segmentsTime)), 2*d.mss)
+		return max(w+min(d.mss.Scale(varyingSegments*d.backoff), d.rate.Over(max(segmentsTime, 2*d.minRTT))), 2*d.mss)
 	}
 	return max(w+d.mss.Scale(steadySegments*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
 }

@@ -47,7 +47,11 @@ type Stamp struct {
 	flightSentAt units.Instant
 	delivered    units.Bytes
 	appLimited   bool
+	inTrain      bool
 }
+
+// InTrain reports whether the packet left with several segments' worth on its way.
+func (s *Stamp) InTrain() bool { return s.inTrain }
 
 // NewPath returns an idle path under ctrl.
 func NewPath(ctrl Controller, mss units.Bytes) *Path { return &Path{ctrl: ctrl, mss: mss} }
@@ -137,7 +141,7 @@ func (p *Path) Sent(now units.Instant, n units.Bytes) Stamp {
 	}
 	p.inFlight += n
 	p.pace(now, n)
-	return Stamp{now, p.deliveredAt, p.flightSentAt, p.delivered, p.idleUntil > 0}
+	return Stamp{now, p.deliveredAt, p.flightSentAt, p.delivered, p.idleUntil > 0, p.inFlight >= minSegments*p.mss}
 }
 
 // pace delays later packets by the time that n bytes take at the pacing rate.

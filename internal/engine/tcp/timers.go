@@ -102,10 +102,19 @@ func (s *sender) armProbe(now units.Instant) {
 	if s.rtt.smoothed > 0 {
 		pto = max(2*s.rtt.smoothed, minProbeTime)
 		if s.nxt.Sub(s.una) <= s.mtu.size {
-			pto += peerAckDelay
+			pto += s.loneAckDelay()
 		}
 	}
 	s.probeAt = min(now.Add(pto), s.rtoAt)
+}
+
+// loneAckDelay returns how long the ACK of the only segment in flight is waited for. If that ends a
+// longer flight over a radio, a needless probe costs one segment for the whole transfer, and saves much of its time if not.
+func (s *sender) loneAckDelay() time.Duration {
+	if b := &s.board; b.path.SteersByDelay() && !b.empty() && b.head().stamp.InTrain() {
+		return ackDelay + minProbeTime
+	}
+	return peerAckDelay
 }
 
 // probeTail sends one segment to draw an ACK (RFC 8985 §7.3).

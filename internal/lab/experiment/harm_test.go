@@ -13,6 +13,7 @@ func TestNoHarmAtTheEdges(t *testing.T) {
 	t.Parallel()
 	r, err := harmOver(t.Context(), Options{Seed: 1}, []sweepLink{
 		{rate: 30 * units.Kbit, rtt: 200 * ms, depth: 1},
+		{rate: 30 * units.Kbit, rtt: 1200 * ms, depth: 8},
 		{rate: 300 * units.Kbit, rtt: 30 * ms, loss: sweepLoss{0.1, 4}, depth: 0.25},
 		// The handshake is repeated, so a host that only sends gives no round trip.
 		{rate: 300 * units.Kbit, rtt: 1200 * ms, depth: 1},
@@ -21,7 +22,7 @@ func TestNoHarmAtTheEdges(t *testing.T) {
 		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: wiredLossKind},
 	}, sweepWorks)
 	require.NoError(t, err)
-	require.Len(t, r.points, 6*len(sweepWorks))
+	require.Len(t, r.points, 7*len(sweepWorks))
 	assert.Empty(t, r.harmed(), "%v", r)
 }
 
