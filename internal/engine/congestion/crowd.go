@@ -10,7 +10,7 @@ import (
 // together from adding up to a long queue.
 
 // crowdedQueue, in targets, is where new flows are given no more than old ones.
-const crowdedQueue = 5
+const crowdedQueue = 3.5
 
 // room returns how much of what is beyond the law may be given to a flow: all while the queue is within
 // the target, and none from crowdedQueue on. A queue that others keep does not count.

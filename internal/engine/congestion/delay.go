@@ -100,12 +100,15 @@ func (d *Delay) delayTarget() time.Duration {
 
 // law returns the window that the path calls for while it has the link to itself.
 func (d *Delay) law() units.Bytes {
-	w := d.rate.Over(d.minRTT + d.reverse.delay + d.allowance())
-	if target := d.delayTarget(); varies(d.jitter, target) && d.loss.all() < jitteryLoss {
+	w, target, extra := d.rate.Over(d.minRTT+d.reverse.delay+d.allowance()), d.delayTarget(), float64(extraSegments)
+	switch {
+	case !varies(d.jitter, target):
+		extra = steadySegments
+	case d.loss.all() < jitteryLoss:
 		w += d.rate.Over(shortfall(max(0, d.recentRTTs[0]-d.minRTT), scale(d.jitter, d.backoff), target))
 		return max(w+min(d.mss.Scale(varyingSegments*d.backoff), d.rate.Over(max(segmentsTime, 2*d.minRTT))), 2*d.mss)
 	}
-	return max(w+d.mss.Scale(steadySegments*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
+	return max(w+d.mss.Scale(extra*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
 }
 
 // OnAck implements Controller.

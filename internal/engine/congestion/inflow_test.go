@@ -39,7 +39,7 @@ func TestAPacedSenderGetsMoreUntilTheQueueIsLong(t *testing.T) {
 		f.rateAt = now
 	}
 	assert.Greater(t, f.Window(0, 0), usual+f.rate.Over(2*steeringTarget))
-	f.link.queue = crowdedQueue * steeringTarget
+	f.link.queue = scale(steeringTarget, crowdedQueue)
 	assert.Equal(t, usual, f.Window(0, 0))
 }
 
