@@ -55,7 +55,7 @@ func benchCommand() *cobra.Command {
 
 	o := &f.overrides
 	flags.StringVar(&o.Radio, "radio", "", "a varying radio: cellular, low-orbit, wifi, wifi-fifo, or the `path` of a trace")
-	flags.StringVar((*string)(&o.Place), "place", "", "the `end` of that radio that the gateway is at: base or modem")
+	flags.StringVar((*string)(&o.Place), "place", "", "the `end` of the radio that the gateway is at: base or modem")
 	flags.StringVar(&o.Profile, "profile", "", "take the radio's rate, rtt and queue from a `name`: "+strings.Join(emu.ProfileNames(), ", "))
 	flags.StringVar(&o.Rate, "rate", "", "radio `rate`, such as 200kbit or 2.5mbit")
 	flags.DurationVar(&o.RTT, "rtt", 0, "radio round trip")

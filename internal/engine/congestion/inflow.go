@@ -22,7 +22,9 @@ const (
 	answerShare = 0.75
 	// A sender that keeps to a pace of its own, as BBR does, leaves the window unused for much of the time, and then builds no
 	// queue to carry it through the link's next rise. It gets up to unusedTargets more.
-	unusedTargets, unusedMemory = 12, 4 * time.Second
+	unusedTargets, unusedMemory = 10, 4 * time.Second
+	// Beside traffic that fills the queue a sender has losses of its own, and must be free to make up for them.
+	matchGain = 1.6
 	// A flow that has had lastingBytes is worth a drain to learn its idle round trip.
 	lastingBytes = 256 * units.KiB
 )
@@ -264,7 +266,7 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 	if s.draining(now) {
 		w = max(rate.Over(f.path()).Scale(drainShare), matched/competingDrain)
 	} else {
-		w = max(w, matched, rate.Over(max(f.path(), shortestRound)).Scale(f.gain*room))
+		w = max(w, matched.Scale(matchGain), rate.Over(max(f.path(), shortestRound)).Scale(f.gain*room))
 	}
 	if s.received < s.lossyUntil {
 		w = max(w, (lossySegments * f.mss).Scale(s.share))

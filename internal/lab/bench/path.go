@@ -180,8 +180,10 @@ func (o Overrides) applyRadio(p *Path) error {
 	switch {
 	case o.Place != "" && o.Place != Base && o.Place != Modem:
 		return fmt.Errorf("there is no place %q: choose %s or %s", o.Place, Base, Modem)
-	case p.Varying == nil && (o.Radio != "" || o.Place != ""):
-		return errors.New("--radio and --place are for the scenarios whose radio varies")
+	case p.Varying == nil && o.Radio != "":
+		return errors.New("--radio is for the scenarios whose radio varies")
+	case o.Place == Modem && (p.Before != nil || p.Paired || p.Wired.Rate > 0):
+		return errors.New("this scenario has more than one link to emulate, so its gateway cannot be at the modem")
 	case p.Varying != nil && (o.Profile != "" || o.Rate != ""):
 		return errors.New("this scenario's radio has no fixed rate: choose another with --radio")
 	}
