@@ -182,6 +182,27 @@ func TestSteeringTakesHoldOfAResumedFlow(t *testing.T) {
 	assert.Equal(t, 1, w.Gateway.Status().Totals.FlowsActive)
 }
 
+// Nor must its sender pass for one that leaves that window unused.
+func TestAResumedFlowIsSteeredAsTightlyAsAnyOther(t *testing.T) {
+	median := func(compared bool) time.Duration {
+		cfg := simtest.Over(emu.Config{Delay: 35 * ms, QueuePackets: 1000}, 0, simtest.Settings(t, ""), 1)
+		cfg.Up.Capacity = emu.Cellular(1, 3*units.Mbit)
+		w := simtest.Start(t, cfg)
+		from, _ := simtest.Connect(t, w, sim.Dial{})
+		if from.Write(sim.Endless); compared {
+			w.Gateway.Splitter.Turn(w.Now(), passive.Watched, 0)
+		}
+		w.Run(2 * time.Second)
+		w.Gateway.Splitter.Turn(w.Now(), passive.Off, 0)
+		w.Run(3 * time.Second)
+		call := w.Call()
+		w.Run(8 * time.Second)
+		require.Equal(t, 1, w.Gateway.Status().Totals.FlowsActive)
+		return call.Percentile(50)
+	}
+	assert.InEpsilon(t, median(false), median(true), 0.1)
+}
+
 func TestAFlowRepairsALossBehindALongQueueBeforeItIsSplitAgain(t *testing.T) {
 	radio := emu.Config{Rate: 3 * units.Mbit, Delay: 25 * ms, QueuePackets: 2000}
 	w := simtest.Start(t, simtest.Over(radio, 2*ms, simtest.Settings(t, ""), 1))

@@ -31,9 +31,11 @@ const (
 
 // An Offer is what one of our segments tells the sender, or what one of the sender's shows that it has been told.
 type Offer struct {
-	Edge    packet.Seq // of the window, or the end of the data
-	Stamp   packet.Timestamp
-	Stamped bool
+	Edge packet.Seq // of the window, or the end of the data
+	// TakenBack is how much of that window has been since.
+	TakenBack units.Bytes
+	Stamp     packet.Timestamp
+	Stamped   bool
 }
 
 // A mark is a segment of ours that said something new. The first data that
@@ -128,7 +130,7 @@ func (f *Inflow) Arrived(now units.Instant, n units.Bytes, shown Offer, stamp pa
 	}
 	s.heard(now, m.at, s.minRTT)
 	if found && now > m.at {
-		f.observeUse(now, m.before.Edge.Sub(shown.Edge) > 2*f.mss)
+		f.observeUse(now, m.before.Edge.Sub(shown.Edge)-m.before.TakenBack > 2*f.mss)
 		f.sample(now, m, shown.Stamped, stamp)
 	}
 	if f.minRTT > 0 {

@@ -253,7 +253,7 @@ func (c *Conn) header(seq packet.Seq, out *packet.Outgoing) {
 	}
 	c.rx.acknowledge(&out.Header)
 	if c.rx.inflow != nil {
-		c.rx.inflow.Offered(c.now, congestion.Offer{Edge: c.rx.edge, Stamp: out.TSVal, Stamped: c.terms.Timestamps})
+		c.rx.inflow.Offered(c.now, congestion.Offer{Edge: c.rx.edge, TakenBack: c.rx.edge.Sub(c.rx.offered), Stamp: out.TSVal, Stamped: c.terms.Timestamps})
 	}
 }
 
