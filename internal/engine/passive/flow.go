@@ -57,6 +57,7 @@ type Flow struct {
 	exchange      exchange
 	data, stamp   timing
 	rtt           time.Duration
+	rttCounts     bool
 	sacks, stamps bool // the host has sent such
 }
 
@@ -207,14 +208,17 @@ func (f *Flow) time(now units.Instant, d Direction, h *packet.Header, n units.By
 	}
 }
 
-// sample weighs a round trip by its length, since a flow times one after another.
+// sample ends a round trip. A flow times one after another, so the last one stands for the time until this one
+// began. Packets sent in that time met delays from the one to the other.
 func (f *Flow) sample(now units.Instant, t *timing) {
 	f.takeHold()
+	last, lastCounts := f.rtt, f.rttCounts
 	f.rtt, t.at = now.Sub(t.at), 0
 	busyAt := max(f.link.busyAt[Outbound], f.link.busyAt[Inbound])
 	settled := !slices.ContainsFunc(f.streams[:], func(s stream) bool { return s.acked.Before(s.older) })
-	if settled && !t.lone && f.counts(now.Add(-f.rtt)) && busyAt != 0 && now.Sub(busyAt) < f.rtt+idleGap/5 {
-		f.link.tally.Delay.observe(f.rtt, f.rtt.Seconds())
+	f.rttCounts = settled && !t.lone && f.counts(now.Add(-f.rtt)) && busyAt != 0 && now.Sub(busyAt) < f.rtt+idleGap/5
+	if lastCounts && f.rttCounts {
+		f.link.tally.Delay.observeBetween(last, f.rtt, last.Seconds())
 	}
 }
 
@@ -227,7 +231,7 @@ func (f *Flow) answered() bool {
 func (f *Flow) endExchange() {
 	e := f.exchange
 	if f.answered() && e.from != 0 && f.counts(e.from) && leastShort <= e.answer && e.answer <= mostShort {
-		f.link.tally.Short.observe(e.to.Sub(e.from), 1)
+		f.link.tally.Short.observe(e.to.Sub(e.from))
 	}
 	f.exchange = exchange{}
 }

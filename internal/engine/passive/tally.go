@@ -65,9 +65,21 @@ type Histogram struct {
 	weights [bins]float32
 }
 
-func (h *Histogram) observe(d time.Duration, weight float64) {
-	bin := math.Log(float64(max(d, shortest))/float64(shortest)) / math.Log(binRatio)
-	h.weights[min(int(bin), bins-1)] += float32(weight)
+func binOf(d time.Duration) int {
+	return min(int(math.Log(float64(max(d, shortest))/float64(shortest))/math.Log(binRatio)), bins-1)
+}
+
+func (h *Histogram) observe(d time.Duration) {
+	h.weights[binOf(d)]++
+	h.Count++
+}
+
+// observeBetween spreads one sample's weight evenly over a range.
+func (h *Histogram) observeBetween(a, b time.Duration, weight float64) {
+	const steps = 8
+	for i := range time.Duration(steps) {
+		h.weights[binOf(a+(b-a)*(2*i+1)/(2*steps))] += float32(weight / steps)
+	}
 	h.Count++
 }
 
