@@ -25,7 +25,7 @@ type dice struct {
 	*rand.Rand
 	// fast makes it a run between nearby hosts with segmentation offload.
 	fast bool
-	// leisurely has the applications pause long enough for a flow to lie dormant.
+	// leisurely has the applications pause long enough for a flow to lie dormant, and gives the hosts any window scale.
 	leisurely bool
 }
 
@@ -64,6 +64,9 @@ func (d dice) stack() sim.Stack {
 	s := sim.Stack{
 		NoSACK: d.chance(0.15), NoTimestamps: d.chance(0.15), NoScaling: d.chance(0.15), ECN: d.chance(0.6),
 		Offload: d.fast, Buffer: units.Bytes(d.spread(4e3, 4e6)),
+	}
+	if d.leisurely {
+		s.WindowScale = uint8(1 + d.IntN(14))
 	}
 	if d.chance(0.5) {
 		s.ISN = uint32(d.IntN(2))<<31 - 1 - uint32(d.spread(1, 1e5)) // about to wrap, or to change sign

@@ -80,7 +80,7 @@ func (s *Splitter) split(now units.Instant, h *handshake) (*flow, error) {
 		return nil, datapath.RunDirectory
 	}
 	f.start(now, hosts, [2]time.Duration{h.server.rtt(now), h.serverRTT})
-	if f.takeEarly(h); len(h.early) == 0 {
+	if f.takeEarly(h); h.synEnd == h.client.header.Seq.Add(1) {
 		f.legs[1].conn.SteerFromStart()
 	}
 	// The client's ACK completes the server's handshake too, in our hands.

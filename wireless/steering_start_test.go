@@ -110,3 +110,48 @@ func TestMessagesAmidADownloadEarnItNoQueue(t *testing.T) {
 	assert.Greater(t, total, 0.95)
 	assert.Less(t, queue, steeredQueue)
 }
+
+func TestAWindowOfOneCoarseUnitNeverStaysClosed(t *testing.T) {
+	for _, scale := range []uint8{12, 13, 14} {
+		for _, mss := range []units.Bytes{536, 1220, 1360, 1460} {
+			t.Run(fmt.Sprint("scale ", scale, ", MSS ", int(mss)), func(t *testing.T) {
+				p := modemPath
+				p.rate = 2 * units.Mbit
+				w := p.start(t, "")
+				var pairs [16][2]*sim.Socket
+				for i := range pairs {
+					far, near := simtest.Connect(t, w, sim.Dial{Inbound: true, Server: sim.Stack{WindowScale: scale, MSS: mss}})
+					simtest.Transfer(t, w, far, near, 100)
+					pairs[i] = [2]*sim.Socket{far, near}
+				}
+				for i, pair := range pairs {
+					pair[0].Write(200_000 + 97*units.Bytes(i))
+				}
+				w.Run(30 * time.Second)
+				for i, pair := range pairs {
+					require.Equal(t, 200_100+97*units.Bytes(i), pair[1].Received)
+					for range 3 {
+						simtest.Transfer(t, w, pair[0], pair[1], 100)
+					}
+				}
+			})
+		}
+	}
+}
+
+func TestACrowdsQueueIsForgottenOnAnIdleLink(t *testing.T) {
+	w := modemPath.start(t, "")
+	var senders []*sim.Socket
+	var near *sim.Socket
+	for range 40 {
+		var far *sim.Socket
+		far, near = simtest.Connect(t, w, sim.Dial{Inbound: true})
+		senders = append(senders, far)
+	}
+	for _, far := range senders {
+		far.Write(30_000)
+	}
+	w.Run(time.Minute)
+	fetch(t, w, senders[len(senders)-1], near, 40_000)
+	assert.Less(t, float64(simtest.Radio(w).Inbound.Queue), 50.0)
+}

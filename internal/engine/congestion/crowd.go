@@ -18,7 +18,7 @@ func (s *Steering) room(now units.Instant) float64 {
 	if s.cross.competing {
 		return 1
 	}
-	queue := s.queue
+	queue := s.Estimate(now).Queue
 	if s.dueAt > s.stalledAt {
 		// Data keeps coming, and none of it is an answer. That is known long before a long queue's first sample.
 		queue = max(queue, min(now, s.heardAt).Sub(s.dueAt))
@@ -38,7 +38,7 @@ func (s *Steering) expect(at units.Instant) {
 // with four times the usual window. A link can take that from a few at a time, but not from dozens.
 func (s *Steering) Lend(now units.Instant, reach units.Bytes) units.Bytes {
 	depth := max(maxCredit, s.mean.rate().Over(rateMemory))
-	n := min(max(0, maxCredit-reach), s.loans.Level(now, depth.Per(time.Second), depth))
+	n := max(0, min(maxCredit-reach, s.loans.Level(now, depth.Per(time.Second), depth)))
 	s.loans.Take(n)
 	return n
 }

@@ -52,3 +52,14 @@ func TestARepeatFromBehindALongQueueIsNoLoss(t *testing.T) {
 	f.Repeated()
 	assert.EqualValues(t, lossySegments*inflowMSS, f.Window(0, 0))
 }
+
+func TestLoansEndWithTheBudgetHoweverTheRateFalls(t *testing.T) {
+	s := &Steering{mean: meanRate{10 * units.MiB, time.Second}}
+	var lent units.Bytes
+	for range 100 {
+		lent += s.Lend(0, 0)
+	}
+	assert.Equal(t, s.mean.rate().Over(rateMemory), lent)
+	s.mean.bytes /= 10
+	assert.Zero(t, s.Lend(0, 0))
+}

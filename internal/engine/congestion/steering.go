@@ -80,6 +80,9 @@ func (s *Steering) observe(a arrival) {
 	s.dueAt = 0
 	w := weight(s.rate.TimeFor(a.bytes), max(rateMemory, s.minRTT))
 	s.minRTT += scale(a.minRTT-s.minRTT, w)
+	if a.now.Sub(s.rateAt) >= idleTime {
+		s.queue = 0
+	}
 	if a.since >= s.stalledAt { // or else it may be the sender that has paused
 		s.queue += scale(a.queue-s.queue, weight(a.now.Sub(s.rateAt), rateMemory))
 	}

@@ -222,7 +222,7 @@ func (r *receiver) addSACK(h *packet.Header) {
 }
 
 // possibleEdge returns the right edge that could be advertised now. It moves
-// only in steps of a segment or more (RFC 9293 §3.8.6.2.2).
+// only in steps of a segment or more (RFC 9293 §3.8.6.2.2), or to open a window that its scale rounds to 0.
 func (r *receiver) possibleEdge() packet.Seq {
 	ack := r.ackNumber()
 	offered := r.offered.Max(ack)
@@ -235,7 +235,8 @@ func (r *receiver) possibleEdge() packet.Seq {
 		window = min(window, r.steeredWindow(ack, unit))
 	}
 	edge := ack.Add(min(window/unit, math.MaxUint16) * unit)
-	if edge.Sub(offered) < min(r.mss, r.buffer/2) {
+	seemsClosed := offered.Sub(ack) < unit && window >= max(unit, r.mss)
+	if edge.Sub(offered) < min(r.mss, r.buffer/2) && !seemsClosed {
 		return offered
 	}
 	return edge

@@ -20,8 +20,8 @@ func (c *Conn) Steer(link *congestion.Steering) {
 }
 
 // SteerFromStart offers a server that is to be steered no more than a first flight needs. A window cannot be taken
-// back, and many of a SYN's size would add up to seconds of queue. The server has had no use of that one: it is
-// the ACK that completes its handshake that sets SND.WND (RFC 9293 §3.10.7.4).
+// back, and many of a SYN's size would add up to seconds of queue. Without Fast Open the server has had no use of that one:
+// it is the ACK that completes its handshake that sets SND.WND (RFC 9293 §3.10.7.4).
 func (c *Conn) SteerFromStart() {
 	if r := &c.rx; r.steering != nil && c.MinRTT() > 0 {
 		r.limit = c.reach()
