@@ -22,7 +22,7 @@ const (
 	answerShare = 0.75
 	// A sender that keeps to a pace of its own, as BBR does, leaves the window unused for much of the time, and then builds no
 	// queue to carry it through the link's next rise. It gets up to unusedTargets more.
-	unusedTargets, unusedMemory = 10, 4 * time.Second
+	unusedTargets, unusedMemory = 12, 4 * time.Second
 	// Beside traffic that fills the queue a sender has losses of its own, and must be free to make up for them.
 	matchGain = 1.6
 	// A flow that has had lastingBytes is worth a drain to learn its idle round trip.
