@@ -77,8 +77,8 @@ func (h *Histogram) observe(d time.Duration) {
 // observeBetween spreads one sample's weight evenly over a range.
 func (h *Histogram) observeBetween(a, b time.Duration, weight float64) {
 	const steps = 8
-	for i := range time.Duration(steps) {
-		h.weights[binOf(a+(b-a)*(2*i+1)/(2*steps))] += float32(weight / steps)
+	for i := range steps {
+		h.weights[binOf(a+time.Duration(float64(b-a)*(float64(i)+0.5)/steps))] += float32(weight / steps)
 	}
 	h.Count++
 }
