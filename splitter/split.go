@@ -80,7 +80,7 @@ func (s *Splitter) split(now units.Instant, h *handshake) (*flow, error) {
 		return nil, datapath.RunDirectory
 	}
 	f.start(now, hosts, [2]time.Duration{h.server.rtt(now), h.serverRTT})
-	if f.takeEarly(h); h.synEnd == h.client.header.Seq.Add(1) {
+	if f.takeEarly(h); !f.legs[1].startsFast(h) {
 		f.legs[1].conn.SteerFromStart()
 	}
 	// The client's ACK completes the server's handshake too, in our hands.
@@ -92,6 +92,12 @@ func (s *Splitter) split(now units.Instant, h *handshake) (*flow, error) {
 		}
 	}
 	return f, nil
+}
+
+// startsFast reports whether a server may have a use for the whole window of the client's SYN: by Fast Open, or
+// by Quick-Start, which asks for no more than the window allows (RFC 4782 §4.1).
+func (g *leg) startsFast(h *handshake) bool {
+	return h.synEnd != h.client.header.Seq.Add(1) || g.link != nil && g.link.cfg.QuickStart.Wire
 }
 
 // newFlow returns a flow between a client and a server that can send to both.
