@@ -73,7 +73,7 @@ func TestStalledReadersShareOneBudget(t *testing.T) {
 }
 
 func TestDownloadsThatStartOneAfterAnotherAreAllSplit(t *testing.T) {
-	for _, gap := range []time.Duration{2 * ms, 30 * ms} {
+	for _, gap := range []time.Duration{2 * ms, 15 * ms, 30 * ms} {
 		radio := emu.Config{Rate: 400 * units.Mbit, Delay: ms, QueuePackets: 500}
 		w := simtest.Start(t, simtest.Over(radio, ms, simtest.Settings(t, ""), 1))
 		for i := range 64 {

@@ -84,10 +84,12 @@ func (z *sizer) size(now units.Instant, g *leg) units.Bytes {
 	pool, own := s.pool, &g.flow.client.memory
 	share := min(pool.Size()/units.Bytes(max(1, pool.Holders())), pool.Share()/units.Bytes(max(1, own.Holders()))) * 3 / 4
 	free := min(pool.Size()*15/16-pool.Used(), pool.Share()*15/16-own.Used())
-	if !nearlyFull(pool.Used(), pool.Size()) {
+	// A stream that is delivering, and has far more than its share, is making room: the more flows, the more slowly.
+	makingRoom := g.in.Len() > 2*share && delivered > 0 && outgoing.Sendable() > 0
+	if makingRoom || !nearlyFull(pool.Used(), pool.Size()) {
 		s.roomyAt = now
 	}
-	if !nearlyFull(own.Used(), pool.Share()) {
+	if makingRoom || !nearlyFull(own.Used(), pool.Share()) {
 		g.flow.client.roomyAt = now
 	}
 	tight := g.in.Len()+free/2 < minBuffer/2
