@@ -200,6 +200,7 @@ type kernelStatus struct {
 	LateVerdicts   int `json:"late_verdicts"`
 	SendErrors     int `json:"send_errors"`
 	ShaperDrops    int `json:"shaper_drops"`
+	PacketsLogged  int `json:"packets_logged"`
 	RulesRestored  int `json:"rules_restored"`
 	Hangs          int `json:"hangs"`
 

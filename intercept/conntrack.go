@@ -120,7 +120,7 @@ func (c *conntrack) Lapsed(t packet.Tuple) bool {
 
 // tagged reports whether the rules would queue the entry's packets.
 func (c *conntrack) tagged(e entry) bool {
-	return be32(attribute(e.attrs, ctaMark))&c.mark != 0 || e.labelled(c.labels.claimed)
+	return be32(attribute(e.attrs, ctaMark))&c.mark != 0 || c.labels.claim(e)
 }
 
 // claimed reports whether all of a claim holds.
@@ -140,9 +140,9 @@ func (c *conntrack) Audit(t packet.Tuple) (datapath.Entry, error) {
 	c.guarding = c.guarding || e.has(statusOffload) // not every flow table is one of nftables'
 	other, direction := e.opposite()
 	arrived := c.labels.arrived
-	audit := datapath.Entry{
-		Exists: true, Claimed: c.claimed(e), Opposite: other,
-		Arrived: [2]bool{e.labelled(arrived[direction]), e.labelled(arrived[1-direction])},
+	audit := datapath.Entry{Exists: true, Claimed: c.claimed(e), Opposite: other}
+	if !c.labels.logs(e) {
+		audit.Arrived = [2]bool{e.labelled(arrived[direction]), e.labelled(arrived[1-direction])}
 	}
 	guarded := e.guarded()
 	if !guarded && audit.Arrived == [2]bool{} {
@@ -156,6 +156,21 @@ func (c *conntrack) Audit(t packet.Tuple) (datapath.Entry, error) {
 		q.putLabels(bitmap(), bitmap(arrived[:]...))
 	}
 	return audit, q.update()
+}
+
+// setLogged moves a flow that is claimed by labels to the log or back, and reports whether it has.
+func (c *conntrack) setLogged(t packet.Tuple, on bool) bool {
+	e, _, err := c.find(t)
+	if err != nil || !c.labels.claim(e) {
+		return false
+	}
+	set := bitmap(c.labels.claimed)
+	if on {
+		set = c.labels.logged()
+	}
+	q := c.name(e.entryKey)
+	q.putLabels(set, c.labels.all())
+	return q.update() == nil
 }
 
 // Refresh implements datapath.Network. After 2 GB, the last ACK that an entry has
@@ -220,8 +235,8 @@ func (c *conntrack) Reset(t packet.Tuple) {
 // unclaim starts a request that takes all that is ours off an entry.
 func (c *conntrack) unclaim(e entry) *request {
 	q := c.name(e.entryKey)
-	if l := c.labels; e.labelled(l.claimed) {
-		q.putLabels(bitmap(), bitmap(l.claimed, l.arrived[0], l.arrived[1]))
+	if c.labels.claim(e) {
+		q.putLabels(bitmap(), c.labels.all())
 	}
 	q.putMark(0, c.mark)
 	return q

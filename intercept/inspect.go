@@ -1,6 +1,7 @@
 package intercept
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -15,6 +16,8 @@ import (
 type Survey struct {
 	// Each is nil if that part works, and otherwise names the remedy.
 	Conntrack, Queues, Rules, Sending error
+	// Log is likewise for the packet log, which a daemon can do without.
+	Log error
 	// Firewall is why it could not be read. The rest is then unknown.
 	Firewall   error
 	FlowTables int
@@ -38,14 +41,17 @@ func Inspect(cfg *config.Config, running bool) Survey {
 		s.Sending = sender.Close()
 	}
 	for i := 0; i < cfg.Intercept.Queues && !running && s.Queues == nil; i++ {
-		if q, err := openQueue(queueNumber(cfg, i), cfg.Limits.Memory); err != nil {
+		if q, err := openQueue(cfg, i); err != nil {
 			s.Queues = err
 		} else {
-			s.Queues = q.Close()
+			s.Queues, s.Log = q.Close(), cmp.Or(s.Log, q.noLog)
 		}
 	}
 	usable, err := firstDialect(func(d dialect) error { return tryRules(cfg, d) })
 	s.Rules, s.Firewall = err, s.readFirewall(cfg, usable.labels)
+	if err == nil && !usable.log && s.Log == nil {
+		s.Log = errors.New("the kernel needs conntrack labels and the module nft_log")
+	}
 	return s
 }
 

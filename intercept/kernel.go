@@ -21,6 +21,7 @@ import (
 
 	"pepd/config"
 	"pepd/internal/engine/datapath"
+	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 	"pepd/internal/operator/control"
 )
@@ -35,6 +36,7 @@ type Kernel struct {
 	*routes
 	queue   *queue
 	sender  *sender
+	duty    dutyMeter
 	closers []io.Closer
 }
 
@@ -64,7 +66,7 @@ func (k *Kernel) open(cfg *config.Config, index int, changed func()) (err error)
 		return err
 	}
 	k.closers = append(k.closers, k.socket)
-	if k.queue, err = openQueue(queueNumber(cfg, index), cfg.Limits.Memory); err != nil {
+	if k.queue, err = openQueue(cfg, index); err != nil {
 		return err
 	}
 	k.closers = append(k.closers, k.queue)
@@ -98,12 +100,26 @@ func Now() units.Instant { return monotonicNow() }
 // With a batch delay that is worth taking, it sleeps that long and packets do not wake it.
 func (k *Kernel) Wait(deadline units.Instant, batchDelay time.Duration) error {
 	const minBatchDelay = 100 * time.Microsecond // a shorter sleep costs more than it gathers
+	now := monotonicNow()
 	if batchDelay < minBatchDelay {
-		k.queue.wait(deadline, k.queue.polls[:])
+		k.queue.wait(min(deadline, k.queue.log.deadline()), k.queue.polls[:])
 	} else {
-		k.queue.wait(min(deadline, monotonicNow().Add(batchDelay)), k.queue.polls[1:])
+		k.queue.wait(min(deadline, now.Add(batchDelay)), k.queue.polls[1:])
 	}
+	k.duty.wait(now, monotonicNow())
 	return nil
+}
+
+// Log implements datapath.Network. A loop with time to spare keeps to the queue, which
+// tells more of each packet, and passes them if the daemon dies.
+func (k *Kernel) Log(t packet.Tuple, on bool) bool {
+	now := monotonicNow()
+	if on {
+		return k.duty.busy(now) && k.queue.log.usable(now) && k.setLogged(t, true)
+	}
+	k.queue.log.stopGathering(now) // or the flow's next packets would overtake its last
+	k.setLogged(t, false)
+	return false
 }
 
 // Interrupt ends the current or next Wait.
@@ -129,8 +145,8 @@ func (k *Kernel) Trim() { k.queue.trim() }
 // Report returns the counters of the packet path.
 func (k *Kernel) Report() control.Kernel {
 	return control.Kernel{
-		QueueOverflows: k.queue.overflows, LateVerdicts: k.queue.lateVerdicts, SendErrors: k.sender.errors + k.queue.errors,
-		ShaperDrops: k.sender.shaped, Devices: k.problems(),
+		QueueOverflows: k.queue.drops.count, LateVerdicts: k.queue.lateVerdicts, SendErrors: k.sender.errors + k.queue.errors,
+		ShaperDrops: k.sender.shaped, PacketsLogged: k.queue.log.packets, Devices: k.problems(),
 	}
 }
 

@@ -8,7 +8,8 @@ type label uint8
 
 const labelBytes = 16
 
-// labels are the three that a daemon uses.
+// labels are the three that a daemon uses. The other two without claimed say that the flow
+// is claimed all the same, and that its packets are logged.
 type labels struct {
 	claimed label
 	arrived [2]label // a packet has come in, by conntrack's direction
@@ -20,6 +21,17 @@ func labelsFor(mark uint32) labels {
 	first := label(32 + 3*bits.TrailingZeros32(mark))
 	return labels{first, [2]label{first + 1, first + 2}}
 }
+
+func (l labels) all() []byte    { return bitmap(l.claimed, l.arrived[0], l.arrived[1]) }
+func (l labels) logged() []byte { return bitmap(l.arrived[:]...) }
+
+// logs reports whether they have an entry's packets logged.
+func (l labels) logs(e entry) bool {
+	return !e.labelled(l.claimed) && e.labelled(l.arrived[0]) && e.labelled(l.arrived[1])
+}
+
+// claim reports whether they have them queued or logged.
+func (l labels) claim(e entry) bool { return e.labelled(l.claimed) || l.logs(e) }
 
 func bitmap(set ...label) []byte {
 	b := make([]byte, labelBytes)

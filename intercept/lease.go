@@ -30,18 +30,50 @@ func aliveSet(table *nftables.Table) *nftables.Set {
 	return &nftables.Set{Table: table, Name: "alive", KeyType: nftables.TypeMark, Dynamic: true, HasTimeout: true, Timeout: Lease}
 }
 
-// renewing returns the rule that takes the packet from sendRenewal. Only a
-// privileged process can mark one.
-func renewing(cfg *config.Config, alive *nftables.Set) []expr.Any {
-	const dstPortOffset = 2
+// ownDatagram matches as many bytes as data from a loopbackSocket. Only a privileged process can mark a packet.
+func ownDatagram(cfg *config.Config, port uint16, data []byte) []expr.Any {
+	const dstPortOffset, lengthOffset, headerLen = 2, 4, 8
 	return slices.Concat(
 		meta(expr.MetaKeyMARK, native.AppendUint32(nil, cfg.Intercept.Mark)...),
 		meta(expr.MetaKeyOIFTYPE, native.AppendUint16(nil, unix.ARPHRD_LOOPBACK)...),
 		meta(expr.MetaKeyL4PROTO, unix.IPPROTO_UDP),
 		[]expr.Any{
 			&expr.Payload{Base: expr.PayloadBaseTransportHeader, Offset: dstPortOffset, Len: 2, DestRegister: 1},
-			&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: be.AppendUint16(nil, cfg.Intercept.Queue)},
+			&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: be.AppendUint16(nil, port)},
+			&expr.Payload{Base: expr.PayloadBaseTransportHeader, Offset: lengthOffset, Len: 2, DestRegister: 1},
+			&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: be.AppendUint16(nil, uint16(headerLen+len(data)))},
 		},
+	)
+}
+
+// A loopbackSocket sends datagrams that are for pepd's own rules.
+type loopbackSocket struct {
+	fd int
+	to unix.SockaddrInet4
+}
+
+func openLoopback(mark uint32, port uint16) (*loopbackSocket, error) {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return nil, err
+	}
+	if err := errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(mark)), unix.BindToDevice(fd, "lo")); err != nil {
+		return nil, errors.Join(err, unix.Close(fd))
+	}
+	return &loopbackSocket{fd, unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}, Port: int(port)}}, nil
+}
+
+// send reports whether a rule has taken the datagram.
+func (s *loopbackSocket) send(data []byte) bool {
+	return errors.Is(unix.Sendto(s.fd, data, 0, &s.to), unix.EPERM)
+}
+
+func (s *loopbackSocket) Close() error { return unix.Close(s.fd) }
+
+// renewing returns the rule that takes the packet from sendRenewal.
+func renewing(cfg *config.Config, alive *nftables.Set) []expr.Any {
+	return slices.Concat(
+		ownDatagram(cfg, cfg.Intercept.Queue, nil),
 		aliveKey(),
 		[]expr.Any{
 			&expr.Dynset{SrcRegKey: 1, SetName: alive.Name, SetID: alive.ID, Operation: unix.NFT_DYNSET_OP_UPDATE},
@@ -50,19 +82,14 @@ func renewing(cfg *config.Config, alive *nftables.Set) []expr.Any {
 	)
 }
 
-// sendRenewal sends an empty datagram toward the loopback interface, and reports
-// whether the rule has dropped it.
+// sendRenewal sends an empty datagram, and reports whether the rule has taken it.
 func sendRenewal(cfg *config.Config) bool {
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	s, err := openLoopback(cfg.Intercept.Mark, cfg.Intercept.Queue)
 	if err != nil {
 		return false
 	}
-	defer unix.Close(fd)
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_MARK, int(cfg.Intercept.Mark)) != nil {
-		return false
-	}
-	to := &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}, Port: int(cfg.Intercept.Queue)}
-	return unix.BindToDevice(fd, "lo") == nil && errors.Is(unix.Sendto(fd, nil, 0, to), unix.EPERM)
+	defer s.Close()
+	return s.send(nil)
 }
 
 // Renew keeps the rules in force for another Lease. It does so by a packet, since

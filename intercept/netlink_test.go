@@ -98,6 +98,7 @@ func TestParseTuple(t *testing.T) {
 
 func FuzzNetlinkParsers(f *testing.F) {
 	f.Add(queuedPacket(f))
+	f.Add(loggedPacket(f, "hello"))
 	f.Add(rawMessage(17, 1, "a..."))
 	for _, tuple := range parsedTuples {
 		f.Add(namedTuple(tuple))
@@ -113,6 +114,8 @@ func FuzzNetlinkParsers(f *testing.F) {
 		require.LessOrEqual(t, max(inMessages, inAttributes), len(b))
 		var a datapath.Arrival
 		parseArrival(b, &a)
+		require.Contains(t, string(b), string(a.Data))
+		parseLogged(b, &a)
 		require.Contains(t, string(b), string(a.Data))
 		tuple := parseTuple(b)
 		require.Equal(t, tuple.Src(), parseTuple(namedTuple(tuple)).Dst())

@@ -10,6 +10,7 @@ import (
 	"github.com/florianl/go-nfqueue/v2"
 	"golang.org/x/sys/unix"
 
+	"pepd/config"
 	"pepd/internal/engine/datapath"
 	"pepd/internal/engine/units"
 )
@@ -54,14 +55,18 @@ const (
 	infoUnverified = 1 << 2
 )
 
-// queue reads NFQUEUE in batches, into memory that it reuses.
+// queue reads NFQUEUE and the packet log in batches, into memory that it reuses.
 type queue struct {
 	number uint16
 	polls  [2]unix.PollFd // the queue's socket, then an eventfd for interrupt
 	slots  []byte
 	iovecs [maxBatch]unix.Iovec
 	msgs   [maxBatch]mmsghdr
-	batch  int // how many to read next
+	batch  int  // how many to read next
+	behind bool // the last read has left messages
+
+	log   *packetLog
+	noLog error // why that cannot be used
 
 	arrival datapath.Arrival
 	// A run of equal verdicts is one message, which names its last packet.
@@ -69,14 +74,12 @@ type queue struct {
 	lastVerdict datapath.Verdict
 	runOpen     bool
 
-	lastID     uint32
-	unnumbered int64 // overflows that are counted, and have yet to show as a gap in the IDs
-
-	overflows, lateVerdicts, errors int64
+	drops                drops
+	lateVerdicts, errors int64
 }
 
-func openQueue(number uint16, memory units.Bytes) (*queue, error) {
-	buffer := min(memory.Scale(queueShare), 256*units.MiB)
+func openQueue(cfg *config.Config, index int) (*queue, error) {
+	number, buffer := queueNumber(cfg, index), min(cfg.Limits.Memory.Scale(queueShare), 256*units.MiB)
 	fd, err := bindQueue(number, uint32(2*buffer/leastCharge))
 	switch {
 	case errors.Is(err, unix.EPERM), errors.Is(err, unix.EBUSY):
@@ -86,6 +89,7 @@ func openQueue(number uint16, memory units.Bytes) (*queue, error) {
 	}
 	q := &queue{number: number, batch: minBatch}
 	q.polls = [2]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}, {Fd: -1, Events: unix.POLLIN}}
+	q.log, q.noLog = openLog(fd, number, cfg.Intercept.Mark)
 	if err := q.prepare(buffer); err != nil {
 		return nil, errors.Join(fmt.Errorf("set up queue %d: %w", number, err), q.Close())
 	}
@@ -148,14 +152,14 @@ func (q *queue) prepare(buffer units.Bytes) error {
 	}
 	// A range of 0 asks for as much of each packet as there can be.
 	params := [5]byte{4: nfqueue.NfQnlCopyPacket}
-	_, err = unix.Write(q.fd(), q.appendMessage(nil, msgConfig, attrConfigParams, params[:]))
+	_, err = unix.Write(q.fd(), appendMessage(nil, msgConfig, q.number, attrConfigParams, params[:]))
 	return os.NewSyscallError("write", err)
 }
 
 func (q *queue) slot(i int) []byte { return q.slots[i*slotSize : (i+1)*slotSize] }
 
 func (q *queue) Close() error {
-	err := unix.Close(q.fd())
+	err := errors.Join(unix.Close(q.fd()), q.log.Close())
 	if q.polls[1].Fd >= 0 {
 		err = errors.Join(err, unix.Close(int(q.polls[1].Fd)))
 	}
@@ -199,14 +203,20 @@ func (q *queue) interrupt() {
 }
 
 func (q *queue) receive(decide func(units.Instant, *datapath.Arrival) datapath.Verdict) (more bool) {
+	q.log.beforeRead(q.behind)
+	q.behind = q.read(decide)
+	q.log.afterRead(q.behind)
+	return q.behind
+}
+
+func (q *queue) read(decide func(units.Instant, *datapath.Arrival) datapath.Verdict) (more bool) {
 	n, errno := transfer(unix.SYS_RECVMMSG, q.fd(), q.msgs[:q.batch])
 	switch errno {
 	case 0:
 	case unix.EAGAIN, unix.EINTR:
 		return false
 	case unix.ENOBUFS: // the kernel dropped packets, which their senders will repeat
-		q.overflows++
-		q.unnumbered++
+		q.drops.overflow()
 		return true
 	default:
 		q.fail()
@@ -219,8 +229,14 @@ func (q *queue) receive(decide func(units.Instant, *datapath.Arrival) datapath.V
 			switch kind {
 			case msgPacket:
 				if id, ok := parseArrival(body, &q.arrival); ok {
-					q.countDrops(id)
+					q.drops.see(&q.drops.queued, id)
 					q.addVerdict(id, decide(now, &q.arrival))
+				}
+			case msgLogged:
+				number, ok := parseLogged(body, &q.arrival)
+				if q.drops.see(&q.drops.logged, number); ok {
+					q.log.read++
+					decide(now, &q.arrival)
 				}
 			case unix.NLMSG_ERROR:
 				q.lateVerdicts++ // the packet's interface went down while it waited
@@ -231,15 +247,6 @@ func (q *queue) receive(decide func(units.Instant, *datapath.Arrival) datapath.V
 	// At once, so that nothing sent in answer overtakes the packets that pass.
 	q.flush()
 	return more
-}
-
-// countDrops counts the packets that were numbered before id and never came.
-func (q *queue) countDrops(id uint32) {
-	if gap := int64(id - q.lastID - 1); gap > 0 && q.lastID != 0 {
-		counted := min(gap, q.unnumbered)
-		q.overflows, q.unnumbered = q.overflows+gap-counted, q.unnumbered-counted
-	}
-	q.lastID = id
 }
 
 // parseArrival decodes a queued packet's message and returns the packet's ID.
@@ -279,24 +286,24 @@ func (q *queue) addVerdict(id uint32, v datapath.Verdict) {
 	be.PutUint32(header[4:], id)
 	switch start := len(q.verdicts); {
 	case v == datapath.Pass && q.arrival.Edited:
-		q.verdicts = appendAttribute(q.appendMessage(q.verdicts, msgVerdict, attrVerdictHeader, header[:]), attrPayload, q.arrival.Data)
+		q.verdicts = appendAttribute(appendMessage(q.verdicts, msgVerdict, q.number, attrVerdictHeader, header[:]), attrPayload, q.arrival.Data)
 		native.PutUint32(q.verdicts[start:], uint32(len(q.verdicts)-start))
 		q.runOpen = false
 	case start > 0 && q.runOpen && v == q.lastVerdict:
 		copy(q.verdicts[start-len(header):], header[:])
 	default:
-		q.verdicts = q.appendMessage(q.verdicts, msgVerdictBatch, attrVerdictHeader, header[:])
+		q.verdicts = appendMessage(q.verdicts, msgVerdictBatch, q.number, attrVerdictHeader, header[:])
 		q.runOpen, q.lastVerdict = true, v
 	}
 }
 
-// appendMessage appends a request to the queue that has one attribute.
-func (q *queue) appendMessage(b []byte, kind, attr uint16, value []byte) []byte {
+// appendMessage appends a request that has one attribute, about the queue or log group of that number.
+func appendMessage(b []byte, kind, number, attr uint16, value []byte) []byte {
 	var zeros [8]byte
 	b = native.AppendUint32(b, uint32(unix.NLMSG_HDRLEN+netfilterHeaderLen+unix.NLA_HDRLEN+align(len(value))))
 	b = native.AppendUint16(native.AppendUint16(b, kind), unix.NLM_F_REQUEST)
 	b = append(b, zeros[:]...) // sequence number and port
-	b = be.AppendUint16(append(b, unix.AF_UNSPEC, unix.NFNETLINK_V0), q.number)
+	b = be.AppendUint16(append(b, unix.AF_UNSPEC, unix.NFNETLINK_V0), number)
 	return appendAttribute(b, attr, value)
 }
 

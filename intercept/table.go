@@ -13,13 +13,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"pepd/config"
+	"pepd/internal/engine/packet"
 )
 
 // In nft's words, pepd's table is:
 //
 //	chain output {
 //		type filter hook output priority -2147483647
-//		meta mark MARK udp dport QUEUE oiftype loopback update @alive { meta mark & 0 } drop
+//		meta mark MARK oiftype loopback udp dport QUEUE udp length 8 update @alive { meta mark & 0 } drop
 //	}
 //	chain prerouting {
 //		type filter hook prerouting priority -199
@@ -52,25 +53,26 @@ import (
 // interface are the router's own, or bridged. With bypass, traffic flows while no
 // daemon has the queue. The element of the set alive expires unless it is
 // renewed, so it also flows while a daemon has the queue and does not read it.
+// The rules of the packet log are in logrules.go.
 
 const spreadChain = "spread"
 
 // A dialect is one form of the table. Kernels differ in the parts that they have.
 type dialect struct {
-	queue                 queuer
-	labels, ipsec, reject bool
+	queue                      queuer
+	labels, ipsec, reject, log bool
 }
 
 // firstDialect tries the forms, the best first, until the kernel has the parts for one.
 func firstDialect(try func(dialect) error) (d dialect, err error) {
 	for _, d.queue = range []queuer{nativeQueue, xtablesQueue} {
-		for _, d.labels = range []bool{true, false} {
-			for _, d.ipsec = range []bool{true, false} {
-				for _, d.reject = range []bool{true, false} {
-					if err = try(d); err == nil {
-						return d, nil
-					}
-				}
+		for lacks := range 1 << 4 {
+			d.labels, d.ipsec, d.reject, d.log = lacks&8 == 0, lacks&4 == 0, lacks&2 == 0, lacks&1 == 0
+			if d.log && !d.labels {
+				continue
+			}
+			if err = try(d); err == nil {
+				return d, nil
 			}
 		}
 	}
@@ -99,9 +101,15 @@ func addTable(conn *nftables.Conn, table *nftables.Table, cfg *config.Config, d 
 	hook := func(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
 		return &nftables.Chain{Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: &priority}
 	}
-	add(&nftables.Chain{Name: spreadChain}, append(noting, spreading(cfg, d.queue)...))
+	add(&nftables.Chain{Name: spreadChain}, slices.Concat(noting, spreading(cfg, d.queue)))
+	output := [][]expr.Any{renewing(cfg, alive)}
+	if d.log {
+		add(&nftables.Chain{Name: logChain}, slices.Concat(noting, spreading(cfg, logAndDrop)))
+		add(&nftables.Chain{Name: sortChain}, sorting(cfg))
+		output = append(flushing(cfg), output...)
+	}
 	add(hook("postrouting", nftables.ChainHookPostrouting, math.MaxInt32-1), selecting(cfg, alive, d))
-	add(hook("output", nftables.ChainHookOutput, math.MinInt32+1), [][]expr.Any{renewing(cfg, alive)})
+	add(hook("output", nftables.ChainHookOutput, math.MinInt32+1), output)
 	if refusing := refusingQUIC(cfg, d); len(refusing) > 0 {
 		add(hook("forward", nftables.ChainHookForward, math.MaxInt32-1), slices.Insert(refusing, 0, unlessAlive(alive)))
 	}
@@ -115,14 +123,9 @@ func addTable(conn *nftables.Conn, table *nftables.Table, cfg *config.Config, d 
 func arriving(l labels) (list [][]expr.Any) {
 	// Every packet that comes to the router meets these, and nearly all leave by the first two.
 	acceptIf := func(mask, value []byte) []expr.Any {
-		return []expr.Any{
-			&expr.Ct{Key: expr.CtKeyLABELS, Register: 1},
-			&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: labelBytes, Mask: mask, Xor: bitmap()},
-			&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: value},
-			&expr.Verdict{Kind: expr.VerdictAccept},
-		}
+		return append(labelsAre(mask, value), &expr.Verdict{Kind: expr.VerdictAccept})
 	}
-	all := bitmap(l.claimed, l.arrived[0], l.arrived[1])
+	all := l.all()
 	list = [][]expr.Any{acceptIf(all, all), acceptIf(bitmap(l.claimed), bitmap())}
 	for direction, arrived := range l.arrived {
 		list = append(list, slices.Concat(meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP), []expr.Any{
@@ -135,8 +138,20 @@ func arriving(l labels) (list [][]expr.Any) {
 	return list
 }
 
+func labelsAre(mask, value []byte) []expr.Any {
+	return []expr.Any{
+		&expr.Ct{Key: expr.CtKeyLABELS, Register: 1},
+		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: labelBytes, Mask: mask, Xor: bitmap()},
+		&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: value},
+	}
+}
+
 func labelled(l label) []expr.Any {
 	return bitsSet(&expr.Ct{Key: expr.CtKeyLABELS, Register: 1}, bitmap(l))
+}
+
+func goTo(chain string) []expr.Any {
+	return []expr.Any{&expr.Verdict{Kind: expr.VerdictGoto, Chain: chain}}
 }
 
 // unlessAlive returns the rule that ends a chain once the lease has run out.
@@ -147,13 +162,12 @@ func unlessAlive(alive *nftables.Set) []expr.Any {
 
 // selecting returns the rules that pick the packets to queue.
 func selecting(cfg *config.Config, alive *nftables.Set, d dialect) [][]expr.Any {
-	toQueue := []expr.Any{&expr.Verdict{Kind: expr.VerdictGoto, Chain: spreadChain}}
+	toQueue := goTo(spreadChain)
 	var plaintext []expr.Any
 	if d.ipsec {
 		plaintext = notIPsec()
 	}
-	const tcpFlagsOffset, synBit = 13, 0x02
-	syn := bitsSet(&expr.Payload{Base: expr.PayloadBaseTransportHeader, Offset: tcpFlagsOffset, Len: 1, DestRegister: 1}, []byte{synBit})
+	syn := bitsSet(loadTCPFlags(), []byte{byte(packet.SYN)})
 
 	// With Fast Open, data follows the SYN-ACK before that has been read and its flow claimed.
 	const reply = 1
@@ -167,8 +181,12 @@ func selecting(cfg *config.Config, alive *nftables.Set, d dialect) [][]expr.Any 
 
 	accept := &expr.Verdict{Kind: expr.VerdictAccept}
 	list := [][]expr.Any{unlessAlive(alive)}
+	own := labelsFor(cfg.Intercept.Mark)
 	if d.labels {
-		list = append(list, slices.Concat(labelled(labelsFor(cfg.Intercept.Mark).claimed), toQueue))
+		list = append(list, slices.Concat(labelled(own.claimed), toQueue))
+	}
+	if d.log {
+		list = append(list, slices.Concat(labelsAre(own.logged(), own.logged()), goTo(sortChain)))
 	}
 	marked := bitsSet(&expr.Ct{Key: expr.CtKeyMARK, Register: 1}, native.AppendUint32(nil, cfg.Intercept.Mark))
 	for _, proto := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6} {
@@ -189,6 +207,11 @@ func selecting(cfg *config.Config, alive *nftables.Set, d dialect) [][]expr.Any 
 		}
 	}
 	return list
+}
+
+func loadTCPFlags() expr.Any {
+	const offset = 13
+	return &expr.Payload{Base: expr.PayloadBaseTransportHeader, Offset: offset, Len: 1, DestRegister: 1}
 }
 
 func interfaceName(name string) []byte {
@@ -221,11 +244,17 @@ func meta(key expr.MetaKey, value ...byte) []expr.Any {
 }
 
 func bitsSet(load expr.Any, mask []byte) []expr.Any {
+	return compareBits(load, mask, expr.CmpOpNeq)
+}
+
+func bitsClear(load expr.Any, mask []byte) []expr.Any { return compareBits(load, mask, expr.CmpOpEq) }
+
+func compareBits(load expr.Any, mask []byte, toZero expr.CmpOp) []expr.Any {
 	zero := make([]byte, len(mask))
 	return []expr.Any{
 		load,
 		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: uint32(len(mask)), Mask: mask, Xor: zero},
-		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: zero},
+		&expr.Cmp{Op: toZero, Register: 1, Data: zero},
 	}
 }
 

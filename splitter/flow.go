@@ -22,6 +22,8 @@ const (
 	resetTimeout = 30 * time.Second
 	// maxBatchDelay is the most that an interactive flow is delayed for a bulk one.
 	maxBatchDelay = time.Millisecond
+	// bulkSegments are more than an initial window.
+	bulkSegments = 16
 )
 
 // A flow is one split connection.
@@ -33,20 +35,21 @@ type flow struct {
 	policy *config.Policy
 	timer  container.Timer
 	audit  audit
+	intake *intake // nil until it has been in bulk
 
 	dormant *[2]dormantLeg // not nil while the legs have no conn
 
-	heardAt units.Instant
-	state   flowState
-	dirty   bool
-	toWatch bool // once it has been handed back
-	settled bool // it has been quiet for settleTime, and conntrack has been told
-	stirred bool // a packet may have come since then, though none to be believed
+	heardAt     units.Instant
+	state       flowState
+	dirty       bool
+	toWatch     bool // once it has been handed back
+	settled     bool // it has been quiet for settleTime, and conntrack has been told
+	stirred     bool // a packet may have come since then, though none to be believed
+	serverReset bool // while resetting: it was not the client
 
 	until     units.Instant // the end of the grace, or of a reset's wait
 	stayUntil units.Instant // no hand-back is complete before this
-	resetBy   *leg
-	remaining units.Bytes // ahead of the reset, when last looked at
+	remaining units.Bytes   // ahead of the reset, when last looked at
 }
 
 type flowState uint8
@@ -90,11 +93,10 @@ func (f *flow) advance(now units.Instant) units.Instant {
 
 // allowedBatchDelay returns a delay that the flow would not feel: none unless it is in bulk.
 func (f *flow) allowedBatchDelay() (d time.Duration) {
-	// Bulk is more than an initial window, and a tenth of a round trip is within its jitter.
-	const bulkSegments, tripShare = 16, 10
+	const tripShare = 10 // a tenth of a round trip is within its jitter
 	a, b := f.legs[0].conn, f.legs[1].conn
 	bulk := bulkSegments * a.SegmentSize()
-	if f.legs[0].in.Len()+f.legs[1].in.Len() >= bulk {
+	if f.inBulk() {
 		d = min(a.MinRTT(), b.MinRTT()) / tripShare
 	}
 	for _, c := range [...]*tcp.Conn{a, b} {
@@ -104,6 +106,10 @@ func (f *flow) allowedBatchDelay() (d time.Duration) {
 		}
 	}
 	return d
+}
+
+func (f *flow) inBulk() bool {
+	return f.legs[0].in.Len()+f.legs[1].in.Len() >= bulkSegments*f.legs[0].conn.SegmentSize()
 }
 
 // holding reports whether any acknowledged byte is undelivered.
@@ -144,30 +150,36 @@ func (f *flow) advanceIdle(now units.Instant) units.Instant {
 	return f.heardAt.Add(idle)
 }
 
+// hasReset reports whether the host has, and so is sent nothing more.
+func (g *leg) hasReset() bool { return g.flow.state == resetting && g.flow.serverReset == g.isServer() }
+
 // reset takes a valid RST from by's host.
 func (f *flow) reset(now units.Instant, by *leg) {
 	if f.state == resetting {
-		if by != f.resetBy {
+		if !by.hasReset() {
 			f.end(now)
 		}
 		return
 	}
 	f.s.totals.FlowsReset++
-	f.state, f.resetBy, f.remaining = resetting, by, -1
+	f.state, f.serverReset, f.remaining = resetting, by.isServer(), -1
 	by.conn.Close()
 	by.other.conn.Shut()
 	by.other.in.Discard()
 }
 
 func (f *flow) advanceReset(now units.Instant) units.Instant {
-	in := f.resetBy.in
+	by := &f.legs[0]
+	if f.serverReset {
+		by = by.other
+	}
+	in, to := by.in, by.other
 	if in.Len() != f.remaining {
 		f.remaining, f.until = in.Len(), now.Add(resetTimeout)
 	}
 	if now < f.until && (in.Len() > 0 || in.Finished() && !in.Done()) {
 		return f.until
 	}
-	to := f.resetBy.other
 	to.conn.SendReset(&f.s.out, to)
 	f.end(now)
 	return units.Never
@@ -192,6 +204,7 @@ func (f *flow) giveUp(now units.Instant) {
 func (f *flow) end(now units.Instant) {
 	f.state = ended
 	f.s.timers.Stop(&f.timer)
+	f.log(false)
 	for i := range f.legs {
 		g := &f.legs[i]
 		g.conn.Close()

@@ -10,7 +10,7 @@ import (
 
 // This file is a packet's way, from top to bottom:
 //
-//	queue     intercept's Receive reads a batch from NFQUEUE, and calls Input for each packet
+//	queue     intercept's Receive reads a batch from NFQUEUE and the log, and calls Input for each packet
 //	parse     Input
 //	find      find: the flow's leg by the packet's tuple, or else its handshake
 //	input     leg.input: the leg's TCP takes the segment, and its bytes are held
@@ -34,10 +34,17 @@ func (s *Splitter) Input(now units.Instant, a *datapath.Arrival) datapath.Verdic
 		s.ownPacket(now, p)
 		return datapath.Pass
 	}
-	// Segments are checked before they are joined, and the whole keeps the first one's sum.
-	if a.Unverified && !a.Bulk && (a.Cut || !p.ChecksumOK()) {
+	if a.Logged && s.legs[p.Tuple] == nil {
+		s.net.Log(p.Tuple, false) // its sender will repeat it, and then it can pass
+		return datapath.Drop
+	}
+	if !intact(p, a) {
 		s.totals.BadPackets++
-		return s.legs[p.Tuple] == nil // it is left to the far host, unless we speak for that host
+		from := s.legs[p.Tuple]
+		if a.Logged {
+			from.flow.barLog()
+		}
+		return from == nil // it is left to the far host, unless we speak for that host
 	}
 	if h := s.watched[p.Tuple]; h != nil {
 		if verdict := h.input(now, p, a); !p.Flags.Any(packet.SYN) {
@@ -53,6 +60,12 @@ func (s *Splitter) Input(now units.Instant, a *datapath.Arrival) datapath.Verdic
 		return s.routeRequest(now, p, a)
 	}
 	return datapath.Pass
+}
+
+// intact reports whether p's checksum gives no cause for doubt. Segments are checked before they are
+// joined, and the whole keeps the first one's sum.
+func intact(p *packet.Packet, a *datapath.Arrival) bool {
+	return !a.Unverified || a.Bulk || !a.Cut && (a.Logged && p.ChecksumPending() || p.ChecksumOK())
 }
 
 // find returns the leg whose host sent p, or nil if the flow is not split. A handshake's
@@ -77,6 +90,7 @@ func (s *Splitter) find(now units.Instant, p *packet.Packet, route datapath.Rout
 func (g *leg) input(now units.Instant, p *packet.Packet, a *datapath.Arrival) datapath.Verdict {
 	f := g.flow
 	f.touch()
+	f.countIntake(a)
 	g.heard, g.refusedSince = true, units.Never
 	doubtful := g.doubtful(p)
 	if doubtful {
@@ -134,7 +148,7 @@ func (g *leg) input(now units.Instant, p *packet.Packet, a *datapath.Arrival) da
 		// end of the batch and be merged.
 		g.conn.SendAck(now, &f.s.out, g)
 	}
-	relayed := !a.Cut && g.other.relay(now, &p.Segment)
+	relayed := !a.Cut && !a.Logged && g.other.relay(now, &p.Segment)
 	if relayed && g.other.tracer != nil {
 		g.other.tracer.sent(packet.Block{Start: p.Seq, End: p.End()})
 	}
@@ -192,13 +206,14 @@ func (f *flow) Wake(now units.Instant) {
 	defer func() { f.s.serving = nil }()
 	f.legs[0].checkWay(now)
 	f.legs[1].checkWay(now)
-	next := f.checkRouter(now)
+	next := f.chooseIntake(now)
+	next = min(next, f.checkRouter(now))
 	for i := range f.legs {
 		g := &f.legs[i]
 		if f.state == ended {
 			return
 		}
-		if g == f.resetBy {
+		if g.hasReset() {
 			continue
 		}
 		g.send(now)
@@ -214,7 +229,7 @@ func (f *flow) Wake(now units.Instant) {
 		return
 	}
 	for i := range f.legs {
-		if g := &f.legs[i]; g != f.resetBy {
+		if g := &f.legs[i]; !g.hasReset() {
 			next = min(next, g.deadline())
 		}
 	}

@@ -181,7 +181,7 @@ func TestEveryByteArrives(t *testing.T) {
 	}
 	var split, handedBack, restored, moved, granted, flows int64
 	var resent, redundant units.Bytes
-	relayed := 0
+	relayed, logged := 0, 0
 	for seed := range uint64(runs) {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			w, n := randomRun(t, seed, configs)
@@ -195,6 +195,7 @@ func TestEveryByteArrives(t *testing.T) {
 			moved += st.Links[1].Handoffs
 			granted += st.Links[0].QuickStart.Grants
 			relayed += w.Gateway.Relayed
+			logged += min(w.Gateway.Logged, 1)
 		})
 	}
 	if flows >= runs { // not when one seed is run alone
@@ -206,6 +207,7 @@ func TestEveryByteArrives(t *testing.T) {
 		require.Greater(t, moved, int64(runs/10))
 		require.Greater(t, granted, int64(runs/50))
 		require.Greater(t, relayed, 100)
+		require.Greater(t, logged, runs/50)
 	}
 }
 
@@ -216,6 +218,7 @@ func randomRun(t *testing.T, seed uint64, configs []*config.Config) (*sim.World,
 		Seed: seed, Down: d.link(0.15), Up: d.link(0.15), Wired: d.link(0.03), Second: new(d.link(0.15)),
 		IPv6: d.chance(0.5), NAT: d.chance(0.5), Pepd: configs[d.IntN(len(configs))],
 	})
+	w.Gateway.Busy = seed%3 > 0
 
 	want := map[*sim.Socket]units.Bytes{}
 	flows := 1 + d.IntN(3)
@@ -244,5 +247,6 @@ func randomRun(t *testing.T, seed uint64, configs []*config.Config) (*sim.World,
 	}
 	w.Run(20 * time.Minute)
 	simtest.RequireEmpty(t, w)
+	require.False(t, w.Gateway.Logging())
 	return w, flows
 }

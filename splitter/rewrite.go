@@ -17,7 +17,7 @@ const maxProbes = 16
 // if it has to. That packet's own content has been taken.
 func (g *leg) rewrite(now units.Instant, a *datapath.Arrival) datapath.Verdict {
 	w, out := &g.way, &g.flow.s.out
-	if a.Bulk || a.Cut || g.flow.s.in.IPOptions || g.flow.state == ended || g == g.flow.resetBy {
+	if a.Bulk || a.Cut || a.Logged || g.flow.s.in.IPOptions || g.flow.state == ended || g.hasReset() {
 		return datapath.Drop
 	}
 	switch {

@@ -34,9 +34,16 @@ type Arrival struct {
 	Unverified bool
 	// Bulk says that it is several segments in one.
 	Bulk bool
+	// Logged says that the router has dropped it already, whatever the verdict; see Network.Log. It
+	// then counts as Unverified, and may be one whose checksum was left to a device.
+	Logged bool
 	// Edited is for the splitter to set, if it has changed Data and lets it pass.
 	Edited bool
 }
+
+// MaxLogged is the size of the largest packet that is logged. Those with a Priority are not either,
+// as the log would not tell it.
+const MaxLogged = 1500
 
 // A Verdict is the fate of an Arrival.
 type Verdict bool
@@ -65,6 +72,10 @@ type Network interface {
 	// client's window again. The error FlowOffload says that the flow is claimed,
 	// and had to be taken out of a flow table.
 	Claim(t packet.Tuple) error
+	// Log asks that a claimed flow's packets be copied and dropped, which costs far less than to keep
+	// them for a verdict, or ends that, as Claim and Release do too. It reports whether they are
+	// from now on. Arrivals keep their order, and one with SYN, FIN or RST always waits for its verdict.
+	Log(t packet.Tuple, on bool) bool
 	// Lapsed reports whether the router knows the flow but has lost the claim.
 	Lapsed(t packet.Tuple) bool
 	// Audit returns what the router knows of the flow.
@@ -91,7 +102,8 @@ type Entry struct {
 	// Opposite is as from Network.Opposite. It changes if NAT maps the flow anew.
 	Opposite packet.Tuple
 	// Arrived says whether packets have reached the router since the last Audit,
-	// be they forwarded or not: in the direction asked about, and in the other.
+	// be they forwarded or not: in the direction asked about, and in the other. It is
+	// not known of a flow that is logged.
 	Arrived [2]bool
 }
 

@@ -131,6 +131,17 @@ func TestParseOddPackets(t *testing.T) {
 	assert.Zero(t, testing.AllocsPerRun(10, func() { _ = p.Parse(b, false) }))
 }
 
+func TestChecksumLeftToADeviceIsPending(t *testing.T) {
+	for _, tuple := range []Tuple{tuple4, tuple6} {
+		var p Packet
+		require.NoError(t, p.Parse(append(sample(tuple).AppendHeader(nil, Offloaded), "hello"...), false))
+		assert.True(t, p.ChecksumPending())
+		assert.False(t, p.ChecksumOK())
+		require.NoError(t, p.Parse(sample(tuple).Bytes(), false))
+		assert.False(t, p.ChecksumPending())
+	}
+}
+
 func TestSplit(t *testing.T) {
 	out := sample(tuple4)
 	out.Flags, out.SegmentSize = ACK|PSH|FIN, 2

@@ -168,6 +168,12 @@ func (p *Packet) ChecksumOK() bool {
 	return fold(p.pseudoSum(len(p.transport))+sum(p.transport)) == 0xffff
 }
 
+// ChecksumPending reports whether such a packet has only its pseudo-header's sum, as one does
+// that the kernel has joined, or has from a virtual host. A device would complete it.
+func (p *Packet) ChecksumPending() bool {
+	return fold(p.pseudoSum(len(p.transport))) == be.Uint16(p.transport[ChecksumOffset:])
+}
+
 // TooBig is an ICMP report that a TCP segment exceeded a hop's MTU.
 type TooBig struct {
 	Tuple Tuple // of the segment

@@ -34,6 +34,9 @@ type Gateway struct {
 	Deaf bool
 	// Relayed counts the data packets that the splitter has let pass.
 	Relayed int
+	// Busy lets the splitter have flows logged, and Logged counts their packets.
+	Busy   bool
+	Logged int
 	// Firewall drops the packets for which it returns false, if it is set.
 	Firewall func(datapath.Route) bool
 	// Driver drops the splitter's own packets for which it returns false, if it is set.
@@ -48,6 +51,7 @@ type Gateway struct {
 	mss      map[packet.Tuple]units.Bytes
 	claimed  map[packet.Tuple]bool
 	arrived  map[packet.Tuple]bool
+	logged   map[packet.Tuple]bool
 	deleted  map[packet.Tuple]bool // entries that a client's packet will make again
 	received [secondRadio + 1]units.Bytes
 	part     packet.Outgoing
@@ -56,7 +60,7 @@ type Gateway struct {
 func newGateway(w *World) (*Gateway, error) {
 	g := &Gateway{
 		world: w, toClient: radio, opposite: map[packet.Tuple]packet.Tuple{},
-		mss: map[packet.Tuple]units.Bytes{}, claimed: map[packet.Tuple]bool{},
+		mss: map[packet.Tuple]units.Bytes{}, claimed: map[packet.Tuple]bool{}, logged: map[packet.Tuple]bool{},
 		arrived: map[packet.Tuple]bool{}, deleted: map[packet.Tuple]bool{}, Outcomes: map[datapath.Outcome]int{},
 	}
 	if cfg := w.cfg.Pepd; cfg != nil {
@@ -127,12 +131,15 @@ func (g *Gateway) forward(pkt []byte, route datapath.Route) {
 	if p.Options.Has(packet.OptTimestamps) {
 		out.SegmentSize -= packet.TimestampsLen
 	}
-	g.arrived[out.Tuple] = g.claimed[out.Tuple]
+	g.arrived[out.Tuple] = g.claimed[out.Tuple] && !g.logged[out.Tuple]
 	if g.Firewall != nil && !g.Firewall(route) || g.deleted[out.Tuple] && route.In == wired {
 		return
 	}
 	delete(g.deleted, out.Tuple)
 	delete(g.deleted, g.opposite[out.Tuple])
+	if g.logged[out.Tuple] && !g.Deaf && g.log(route, &out) {
+		return
+	}
 	if g.Splitter != nil && !g.Deaf && (p.Flags.Any(packet.SYN) || g.claimed[out.Tuple]) {
 		a := &datapath.Arrival{Route: route, Data: out.Bytes(), Unverified: true, Bulk: out.Segments() > 1}
 		if g.Splitter.Input(g.world.now, a) == datapath.Drop {
@@ -147,6 +154,18 @@ func (g *Gateway) forward(pkt []byte, route datapath.Route) {
 		}
 	}
 	g.send(route.Out, &out)
+}
+
+// log reports whether a logged flow's packet is one that is copied and dropped, which it is with no daemon too.
+func (g *Gateway) log(route datapath.Route, out *packet.Outgoing) bool {
+	data := out.Bytes()
+	if len(data) > datapath.MaxLogged || out.Flags.Any(packet.SYN|packet.FIN|packet.RST) {
+		return false
+	}
+	if g.Logged++; g.Splitter != nil {
+		g.Splitter.Input(g.world.now, &datapath.Arrival{Route: route, Data: data, Unverified: true, Logged: true})
+	}
+	return true
 }
 
 func (g *Gateway) send(by datapath.Interface, out *packet.Outgoing) {

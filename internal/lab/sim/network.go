@@ -40,10 +40,22 @@ func (n network) Claim(t packet.Tuple) error {
 		return datapath.Conntrack
 	}
 	n.claimed[t], n.claimed[n.opposite[t]] = true, true
+	n.Log(t, false)
 	return nil
 }
 
+func (n network) Log(t packet.Tuple, on bool) bool {
+	on = on && n.Busy && n.claimed[t]
+	for _, t := range [...]packet.Tuple{t, n.opposite[t]} {
+		if delete(n.logged, t); on {
+			n.logged[t] = true
+		}
+	}
+	return on
+}
+
 func (n network) Release(t packet.Tuple) {
+	n.Log(t, false)
 	delete(n.claimed, t)
 	delete(n.claimed, n.opposite[t])
 }
@@ -66,7 +78,13 @@ func (n network) Open(_ packet.Tuple, _ netip.Addr, r datapath.Route) (datapath.
 }
 
 // LoseClaims is a flush of conntrack whose entries come back at once.
-func (g *Gateway) LoseClaims() { clear(g.claimed) }
+func (g *Gateway) LoseClaims() {
+	clear(g.claimed)
+	clear(g.logged)
+}
+
+// Logging reports whether any flow's packets are logged.
+func (g *Gateway) Logging() bool { return len(g.logged) > 0 }
 
 // DeleteEntries is a flush of conntrack behind NAT, where only a client's packet
 // brings an entry back.

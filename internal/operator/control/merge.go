@@ -54,6 +54,7 @@ func (k *Kernel) add(o *Kernel) {
 	k.LateVerdicts += o.LateVerdicts
 	k.SendErrors += o.SendErrors
 	k.ShaperDrops += o.ShaperDrops
+	k.PacketsLogged += o.PacketsLogged
 	k.Hangs = max(k.Hangs, o.Hangs) // they all notice the same ones
 	for name, problem := range o.Devices {
 		if k.Devices == nil {

@@ -72,7 +72,9 @@ type Kernel struct {
 	LateVerdicts   int64 `json:"late_verdicts"`
 	SendErrors     int64 `json:"send_errors"`
 	// ShaperDrops counts the packets that a local queue had no room for, which is no trouble.
-	ShaperDrops   int64 `json:"shaper_drops"`
+	ShaperDrops int64 `json:"shaper_drops"`
+	// PacketsLogged counts those that came by the packet log, which is no trouble either.
+	PacketsLogged int64 `json:"packets_logged"`
 	RulesRestored int64 `json:"rules_restored"`
 	Hangs         int64 `json:"hangs"`
 	// Devices has the interfaces, by name, that do not take pepd's packets as others do.

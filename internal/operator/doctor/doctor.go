@@ -104,6 +104,11 @@ func (e *examination) modules(s *intercept.Survey) {
 	e.check("queue", s.Queues, fmt.Sprintf("nfnetlink_queue has number %d for pepd", e.cfg.Intercept.Queue))
 	e.check("nftables", s.Rules, "a rule can send packets to the queue")
 	e.check("sending", s.Sending, "packet sockets open")
+	if s.Log != nil {
+		e.add(Skipped, "packet log", "pepd works without it, but is slower on a busy router:\n"+s.Log.Error())
+	} else if s.Rules == nil {
+		e.add(Passed, "packet log", "a busy router's bulk flows need not wait for verdicts")
+	}
 }
 
 func (e *examination) firewall(s *intercept.Survey) {

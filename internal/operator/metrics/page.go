@@ -51,6 +51,7 @@ func (p *page) daemon(st *control.Status) {
 		{"late_verdicts_total", "Verdicts on packets that the kernel had dropped.", k.LateVerdicts},
 		{"send_errors_total", "Packets that the kernel would not send.", k.SendErrors},
 		{"shaper_drops_total", "Packets that a local queueing discipline dropped at once.", k.ShaperDrops},
+		{"packets_logged_total", "Packets that came by the packet log instead of the queue.", k.PacketsLogged},
 		{"rules_restored_total", "Times that the nftables rules were put back.", k.RulesRestored},
 		{"hangs_total", "Times that the daemon was held up and bypassed.", k.Hangs},
 	} {

@@ -39,6 +39,7 @@ func (n *network) Link(i datapath.Interface) string {
 	return ""
 }
 func (*network) Opposite(t packet.Tuple) (packet.Tuple, error) { return t.Reverse(), nil }
+func (*network) Log(packet.Tuple, bool) bool                   { return false }
 func (*network) Claim(packet.Tuple) error                      { return nil }
 func (*network) Lapsed(packet.Tuple) bool                      { return false }
 func (*network) Settle(packet.Tuple)                           {}
