@@ -43,6 +43,15 @@ func (s *Steering) Lend(now units.Instant, reach units.Bytes) units.Bytes {
 	return n
 }
 
+// assure returns how much of the credit for an answer is to stand whatever the queue. Where a radio fades, a page
+// comes in time only if its objects wait in that queue. There is enough for a browser's connections at once.
+func (s *Steering) assure(now units.Instant, wanted units.Bytes) units.Bytes {
+	const connections = 6
+	n := max(0, min(wanted, s.answers.Level(now, s.mean.rate(), connections*maxCredit)))
+	s.answers.Take(n)
+	return n
+}
+
 // A senderCount is the number of flows that have sent in this period of rateMemory, and in the last.
 type senderCount struct {
 	period int64

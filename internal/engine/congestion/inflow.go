@@ -65,6 +65,7 @@ type Inflow struct {
 
 	received, sampled units.Bytes
 	credit, creditAt  units.Bytes // the latter by the link's count
+	assured           units.Bytes // the part of credit that no queue cuts
 	countedIn         int64       // see senderCount
 
 	askedAt  units.Instant // of a request that has had no data since, or 0
@@ -117,7 +118,7 @@ func (f *Inflow) Arrived(now units.Instant, n units.Bytes, shown Offer, stamp pa
 	s := f.link
 	f.received, s.received, f.current.delivered = f.received+n, s.received+n, f.current.delivered+n
 	f.credit = max(0, min(f.credit+(s.received-f.creditAt).Scale(s.share*creditShare), maxCredit)-n)
-	f.creditAt = s.received
+	f.creditAt, f.assured = s.received, max(0, f.assured-n)
 	s.senders.add(now, &f.countedIn)
 	if f.askedAt != 0 {
 		f.overlaps, f.askedAt = now.Sub(f.askedAt) < scale(f.minRTT, answerShare), 0
@@ -237,6 +238,7 @@ func (f *Inflow) Repeated() {
 func (f *Inflow) Asked(now units.Instant) {
 	if f.askedAt = cmp.Or(f.askedAt, now); !f.overlaps {
 		f.credit = maxCredit
+		f.assured += f.link.assure(now, maxCredit-f.assured)
 	}
 }
 
@@ -274,7 +276,7 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 		w = max(w, (lossySegments * f.mss).Scale(s.share))
 	}
 	w = max(w, 2*f.mss)
-	return max(w, min(w+f.credit.Scale(room), reach))
+	return max(w, min(w+max(f.credit.Scale(room), f.assured), reach))
 }
 
 // Steered is the state of an Inflow.

@@ -53,6 +53,20 @@ func TestARepeatFromBehindALongQueueIsNoLoss(t *testing.T) {
 	assert.EqualValues(t, lossySegments*inflowMSS, f.Window(0, 0))
 }
 
+func TestAnswersKeepTheirCreditBehindALongQueueUntilTheBudgetEnds(t *testing.T) {
+	link := steadyInflow().link
+	link.queue = time.Second
+	var gained []units.Bytes
+	for range 8 {
+		f := steadyInflow()
+		f.link = link
+		before := f.Window(0, units.MiB)
+		f.Asked(0)
+		gained = append(gained, f.Window(0, units.MiB)-before)
+	}
+	assert.Equal(t, []units.Bytes{maxCredit, maxCredit, maxCredit, maxCredit, maxCredit, maxCredit, 0, 0}, gained)
+}
+
 func TestLoansEndWithTheBudgetHoweverTheRateFalls(t *testing.T) {
 	s := &Steering{mean: meanRate{10 * units.MiB, time.Second}}
 	var lent units.Bytes

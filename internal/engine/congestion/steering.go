@@ -34,6 +34,7 @@ type Steering struct {
 	share  float64 // of a flow in the link's rate
 
 	senders senderCount
+	answers units.Bucket // see assure
 	loans   units.Bucket // see Lend
 
 	current round
