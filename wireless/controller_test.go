@@ -70,6 +70,36 @@ func overACellularLink(t *testing.T, toml string, seed uint64) (used float64, me
 	return float64(client.Received) / payloadShare / float64(cfg.Down.Capacity.Between(0, w.Elapsed())), call.Percentile(50)
 }
 
+func TestOnlyShortAnswersGetALongerQueue(t *testing.T) {
+	// answers has six flows fetch one after another for a minute, and returns what came.
+	answers := func(toml string, size units.Bytes) (total units.Bytes, median time.Duration) {
+		cfg := sim.Config{Seed: 1, Pepd: simtest.Settings(t, toml)}
+		cfg.Down, cfg.Up = emu.GeneratedRadios()[0].Directions(1)
+		w := simtest.Start(t, cfg)
+		for range 6 {
+			client, server := w.Connect(sim.Dial{})
+			var counted units.Bytes
+			server.OnRead = func() { server.Write(size) }
+			client.OnRead = func() {
+				if total, counted = total+client.Received-counted, client.Received; counted%size == 0 {
+					client.Write(100)
+				}
+			}
+			client.Write(100)
+		}
+		call := w.Call()
+		w.Run(time.Minute)
+		return total, call.Percentile(50)
+	}
+	const usual = `delay_target = "38ms"`
+	short, shortDelay := answers("", 60_000)
+	asUsual, usualDelay := answers(usual, 60_000)
+	assert.Greater(t, float64(short)/float64(asUsual), 1.01)
+	assert.Less(t, shortDelay, usualDelay+100*time.Millisecond)
+	_, longDelay := answers("", 1_000_000)
+	assert.Less(t, longDelay, usualDelay+15*time.Millisecond)
+}
+
 func TestTheTargetTradesDelayForRate(t *testing.T) {
 	const idle = 40 * time.Millisecond
 	for seed := range uint64(3) {

@@ -65,6 +65,7 @@ type Leg struct {
 	waiting    bool
 	oddTurn    bool // it has sent an odd number of segments in its turn
 	express    units.Bucket
+	askedAt    units.Bytes // by the count of those sent, when the host last spoke with none waiting
 }
 
 // Join opens a leg to the host at addr, which is reached by hop.
@@ -130,6 +131,9 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 		g.bundler.Acked(now, seg, una)
 		if size > 0 {
 			g.noteReceived(size)
+		}
+		if size > 0 && g.conn.Unsent() == 0 {
+			g.askedAt = g.conn.Stats().BytesSent
 		}
 		if size > 0 && g.conn.Terms().SACK {
 			g.ackRepeater.heard(now, seg, g.conn.SegmentSize(), g.conn.Stats().BytesReceived-received == size)

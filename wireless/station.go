@@ -124,6 +124,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	if g.conn.Unsent() < busySegments*mss {
 		return
 	}
+	p.shared.Backlog(now, g.conn.Stats().BytesSent-g.askedAt+g.conn.Unsent())
 	own := p.estimate()
 	if other := st.busy; other != nil && other != p && now.Sub(st.busyAt) < own.RTT {
 		st.pacer.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), max(own.RTT, other.estimate().RTT), st.link.cfg.DelayTarget)

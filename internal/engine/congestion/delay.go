@@ -25,6 +25,7 @@ type Delay struct {
 	calmRounds  int        // since the last one with congestion
 	backoff     float64    // the share of our usual queue that the buffer has room for
 
+	demand  demand
 	check   minRTTCheck
 	cross   crossTraffic
 	policer policer
@@ -95,7 +96,7 @@ func (d *Delay) allowance() time.Duration {
 }
 
 func (d *Delay) delayTarget() time.Duration {
-	return cmp.Or(d.target, defaultTarget(d.minRTT, d.reverse.whole))
+	return cmp.Or(d.target, d.demand.target(defaultTarget(d.minRTT, d.reverse.whole)))
 }
 
 // law returns the window that the path calls for while it has the link to itself.
@@ -163,6 +164,7 @@ func (d *Delay) enter(p phase) { d.phase, d.rounds, d.quietRounds = p, 0, 0 }
 
 func (d *Delay) endRound(now units.Instant) {
 	d.rounds++
+	d.demand.update(now)
 	d.backoff = min(d.backoff+backoffRecovery, 1)
 	if d.calmRounds++; d.last.congested {
 		d.calmRounds, d.backoff = 0, max(d.backoff*cubicBeta, minBackoff)
@@ -231,6 +233,9 @@ func (d *Delay) checkEmpty() {
 
 // SetCrossTraffic says what else is being sent into the path's link.
 func (d *Delay) SetCrossTraffic(rate units.Rate) { d.cross.set(rate) }
+
+// Backlog says that a flow has data waiting, and what that comes to with all that it has sent since it was last asked.
+func (d *Delay) Backlog(now units.Instant, answer units.Bytes) { d.demand.note(now, answer) }
 
 // Competing reports whether cross traffic keeps a queue.
 func (d *Delay) Competing() bool { return d.cross.competing }

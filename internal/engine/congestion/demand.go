@@ -1,0 +1,35 @@
+package congestion
+
+import (
+	"time"
+
+	"pepd/internal/engine/units"
+)
+
+// While all that waits for a path is answers of up to shortAnswer, as a page's objects are, its default target
+// is so many times longer. Their queue does not stand, and airtime lost at each rise of the rate would add to their time.
+const shortAnswer, shortAnswerTargets = 128 * units.KiB, 3
+
+// demand is the kind of data that has waited for a path within meanMemory.
+type demand struct {
+	shortUntil, longUntil units.Instant
+	short                 bool // and nothing else
+}
+
+func (d *demand) note(now units.Instant, answer units.Bytes) {
+	if answer > shortAnswer {
+		d.longUntil = now.Add(meanMemory)
+	} else {
+		d.shortUntil = now.Add(meanMemory)
+	}
+	d.update(now)
+}
+
+func (d *demand) update(now units.Instant) { d.short = now < d.shortUntil && now >= d.longUntil }
+
+func (d *demand) target(usual time.Duration) time.Duration {
+	if d.short {
+		return shortAnswerTargets * usual
+	}
+	return usual
+}
