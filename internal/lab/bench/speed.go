@@ -2,15 +2,10 @@ package bench
 
 import (
 	"errors"
-	"fmt"
-	"os"
-	"strconv"
-	"strings"
 	"time"
 
 	"pepd/internal/engine/units"
 	"pepd/internal/lab/testbed"
-	"pepd/internal/lab/workload"
 )
 
 // speedScenarios are about what the gateway's processor and memory can do.
@@ -21,7 +16,6 @@ func speedScenarios() []Scenario {
 		{Name: "many", Work: "64 downloads for 4 s", measure: goodputOf(64, testbed.Down, length, gigabitGoodput)},
 		{Name: "upload", Work: "one upload for 4 s", measure: goodputOf(1, testbed.Up, length, gigabitGoodput)},
 		{Name: "packets", Work: "one download for 4 s, with offloads off", measure: withoutOffloads(goodput(length, gigabitGoodput))},
-		{Name: "cpu", Work: "one download for 6 s, shaped to 100 Mbit/s, with offloads off", measure: withoutOffloads(cpuCost(6 * time.Second))},
 		{Name: "connect", Work: "10000 connections, 16 at a time, that each exchange 100 B", measure: connections(10_000)},
 		{Name: "echo", Work: "10000 exchanges of 100 B in a row", measure: roundTrip(10_000)},
 		{
@@ -48,58 +42,6 @@ func withoutOffloads(measure measurement) measurement {
 		}
 		return measure(t)
 	}
-}
-
-// cpuCost counts the whole machine, as a kernel split does most of its work in
-// other processes' time. What a proxy costs is its difference from no proxy.
-// The kernel shapes the link, since the emulator would cost more than any proxy.
-func cpuCost(length time.Duration) measurement {
-	return func(t trial) ([]Figure, error) {
-		shaper := "qdisc add dev " + testbed.RadioInterface + " root tbf rate 100mbit burst 16k latency 30ms"
-		if _, err := t.bed.Gateway.Run(t.ctx, "tc", strings.Fields(shaper)...); err != nil {
-			return nil, err
-		}
-		flows, err := t.Connect(1)
-		if err != nil {
-			return nil, err
-		}
-		download := t.Download(flows, workload.Endless)
-		if err := t.Sleep(time.Second); err != nil {
-			return nil, err
-		}
-		start, before := time.Now(), download.Received()
-		_, idleBefore, firstErr := idleTime()
-		sleepErr := t.Sleep(length)
-		cores, idle, err := idleTime()
-		elapsed, moved := time.Since(start), download.Received()-before
-		busy := time.Duration(cores)*elapsed - (idle - idleBefore)
-		return []Figure{
-			{Metric{Name: "machine's CPU time per GB", Unit: "s"}, busy.Seconds() / (float64(moved) / 1e9)},
-			megabitGoodput(moved.Per(elapsed)),
-		}, errors.Join(firstErr, sleepErr, err)
-	}
-}
-
-// idleTime sums the time that the cores have not worked. Unlike the busy time,
-// the kernel does not estimate it by sampling.
-func idleTime() (cores int, idle time.Duration, err error) {
-	const tick, idleField, waitField, stolenField = 10 * ms, 4, 5, 8
-	text, err := os.ReadFile("/proc/stat")
-	for line := range strings.Lines(string(text)) {
-		fields := strings.Fields(line)
-		if len(fields) <= stolenField || !strings.HasPrefix(line, "cpu") || fields[0] == "cpu" {
-			continue
-		}
-		cores++
-		for _, i := range []int{idleField, waitField, stolenField} {
-			ticks, err := strconv.ParseInt(fields[i], 10, 64)
-			if err != nil {
-				return 0, 0, fmt.Errorf("read /proc/stat: %w", err)
-			}
-			idle += time.Duration(ticks) * tick
-		}
-	}
-	return cores, idle, err
 }
 
 func connections(n int) measurement {
