@@ -45,7 +45,8 @@ VM_TESTS ?= ^Test(VM.*|BothWaysAtOnce|LossDuplicationAndReordering|RefusedPortIs
 	NarrowHopBeyondTheGateway|BridgedLAN|TwoUplinksChosenByMark|ForeignConntrackMarksSurvive|FlowFollowsARouteChange|$\
 	SIGTERMInMidTransfer|SIGKILLThenRestart|HungDaemonFreesTheNetwork|EveryTableFlushedInMidTransfer|$\
 	ConntrackFlushInMidTransfer|RulesetSavedWhilePepdRunsLoadsAgain|KillSwitchHoldsForHeldBytes|$\
-	DeviceThatDropsAllOfOursCostsNoConnection|FlowIsSplitWhateverBecomesOfItsConntrackMark|QueuesShareTheClients)$$
+	DeviceThatDropsAllOfOursCostsNoConnection|FlowIsSplitWhateverBecomesOfItsConntrackMark|QueuesShareTheClients|$\
+	BusyFlowIsLoggedUntilItIsQuiet|LoggedFlowOutlastsItsDaemon)$$
 
 # The lab is left out. It never runs on a router, and is slow to emulate.
 MIPS_PACKAGES ?= $(shell $(GO) list ./... | grep -Ev '/(integration|testbed|bench|workload|experiment|delaymodel|plot|report|release|peplab)$$')

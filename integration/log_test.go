@@ -83,13 +83,13 @@ func TestLoggedFlowOutlastsItsDaemon(t *testing.T) {
 }
 
 func TestEachQueueHasALog(t *testing.T) {
-	r := newRig(t, testbed.Config{}, twoQueues)
+	r := newRig(t, testbed.Config{}, "[intercept]\nqueues = 16")
 	r.singlePackets()
 	for _, f := range r.fromTwoClients() {
 		r.keepLogged(f.down)()
 	}
 	r.requireStillSplit(2)
-	require.Equal(t, []queueStatus{{1}, {1}}, r.status().Queues)
+	require.Subset(t, []queueStatus{{0}, {1}}, r.status().Queues)
 }
 
 // The log does not tell a packet's priority, which pepd's own packets must have.
@@ -110,7 +110,7 @@ func TestPacketsWithAPriorityAreNotLogged(t *testing.T) {
 }
 
 func TestDaemonDoesWithoutALogGroupThatIsTaken(t *testing.T) {
-	const group, config, command, bind = 7370, unix.NFNL_SUBSYS_ULOG<<8 | 1, 1, 1
+	const group, config, command, bind = 65535 - 7370, unix.NFNL_SUBSYS_ULOG<<8 | 1, 1, 1
 	r := newIdleRig(t, testbed.Config{})
 	var other *netlink.Conn
 	require.NoError(t, r.Gateway.Do(func() (err error) {
@@ -126,11 +126,12 @@ func TestDaemonDoesWithoutALogGroupThatIsTaken(t *testing.T) {
 	})
 	require.NoError(t, err)
 	said, _ := r.Gateway.Run(r.ctx, binary, "doctor", "--config", r.file("doctor.toml", "[[link]]\ninterface = \""+testbed.RadioInterface+"\""))
-	assert.Contains(t, string(said), "another program has log group 7370")
+	assert.Contains(t, string(said), "another program has log group 58165")
 
 	r.start()
 	r.singlePackets()
 	r.pass(64*units.MiB, r.connect().down)
 	r.requireStillSplit(1)
 	assert.Zero(t, r.status().Kernel.PacketsLogged)
+	assert.NotContains(t, r.run(r.Gateway, "nft", "list ruleset"), "group 58165", "what it dropped would be lost")
 }

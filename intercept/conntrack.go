@@ -164,12 +164,12 @@ func (c *conntrack) setLogged(t packet.Tuple, on bool) bool {
 	if err != nil || !c.labels.claim(e) {
 		return false
 	}
-	set := bitmap(c.labels.claimed)
-	if on {
-		set = c.labels.logged()
-	}
 	q := c.name(e.entryKey)
-	q.putLabels(set, c.labels.all())
+	if claimed := bitmap(c.labels.claimed); on {
+		q.putLabels(c.labels.logged(), c.labels.all())
+	} else {
+		q.putLabels(claimed, claimed) // without the others, a packet between the two rules would match neither
+	}
 	return q.update() == nil
 }
 

@@ -47,7 +47,7 @@ func Inspect(cfg *config.Config, running bool) Survey {
 			s.Queues, s.Log = q.Close(), cmp.Or(s.Log, q.noLog)
 		}
 	}
-	usable, err := firstDialect(func(d dialect) error { return tryRules(cfg, d) })
+	usable, err := firstDialect(true, func(d dialect) error { return tryRules(cfg, d) })
 	s.Rules, s.Firewall = err, s.readFirewall(cfg, usable.labels)
 	if err == nil && !usable.log && s.Log == nil {
 		s.Log = errors.New("the kernel needs conntrack labels and the module nft_log")

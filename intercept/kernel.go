@@ -110,6 +110,9 @@ func (k *Kernel) Wait(deadline units.Instant, batchDelay time.Duration) error {
 	return nil
 }
 
+// HasLog reports whether the queue has its packet log. It is safe from any goroutine.
+func (k *Kernel) HasLog() bool { return k.queue.noLog == nil }
+
 // Log implements datapath.Network. A loop with time to spare keeps to the queue, which
 // tells more of each packet, and passes them if the daemon dies.
 func (k *Kernel) Log(t packet.Tuple, on bool) bool {

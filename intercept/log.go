@@ -20,6 +20,7 @@ const (
 	logAttrInDevice  = 4
 	logAttrOutDevice = 5
 	logAttrPayload   = 9
+	logAttrPrefix    = 10
 	logAttrSequence  = 12
 
 	logConfigCommand   = 1
@@ -64,7 +65,8 @@ type packetLog struct {
 }
 
 // openLog binds a group to a socket that has nothing to read. If it cannot, the packetLog says that it is not usable.
-func openLog(fd int, group uint16, mark uint32) (*packetLog, error) {
+func openLog(fd int, queue uint16, mark uint32) (*packetLog, error) {
+	group := logGroup(queue)
 	l := &packetLog{fd: fd, group: group}
 	l.configure(logConfigCommand, []byte{logBind})
 	switch err := refusal(fd); {
@@ -80,7 +82,7 @@ func openLog(fd int, group uint16, mark uint32) (*packetLog, error) {
 	l.configure(logConfigFlags, be.AppendUint16(nil, logNumbered))
 	l.gather(false)
 	var err error
-	l.flusher, err = openLoopback(mark, group)
+	l.flusher, err = openLoopback(mark, queue)
 	return l, err
 }
 
@@ -171,11 +173,13 @@ func (l *packetLog) deadline() units.Instant {
 	return monotonicNow().Add(gatherTime)
 }
 
-// parseLogged decodes a record. It returns its number, and whether it is a packet rather than a flush.
+// parseLogged decodes a record. It returns its number, and whether it is a packet that pepd's rule has taken.
 func parseLogged(body []byte, a *datapath.Arrival) (number uint32, ok bool) {
 	*a = datapath.Arrival{Logged: true, Unverified: true}
 	for kind, v := range attributes(body[min(netfilterHeaderLen, len(body)):]) {
 		switch kind {
+		case logAttrPrefix:
+			ok = string(v) == logPrefix+"\x00"
 		case logAttrSequence:
 			number = be32(v)
 		case logAttrMark:
@@ -188,5 +192,5 @@ func parseLogged(body []byte, a *datapath.Arrival) (number uint32, ok bool) {
 			a.Data = v
 		}
 	}
-	return number, len(a.Data) > flushLen
+	return number, ok
 }

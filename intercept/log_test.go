@@ -13,14 +13,15 @@ import (
 	"pepd/internal/engine/units"
 )
 
-func loggedPacket(t testing.TB, payload string) []byte {
+func loggedPacket(t testing.TB, prefix string) []byte {
 	e := netlink.NewAttributeEncoder()
 	e.ByteOrder = be
 	e.Uint32(logAttrMark, 7)
 	e.Uint32(logAttrInDevice, 2)
 	e.Uint32(logAttrOutDevice, 3)
 	e.Uint32(logAttrSequence, 99)
-	e.Bytes(logAttrPayload, []byte(payload))
+	e.String(logAttrPrefix, prefix)
+	e.Bytes(logAttrPayload, []byte("hello"))
 	b, err := e.Encode()
 	require.NoError(t, err)
 	return append(netfilterHeader(unix.AF_INET, 0), b...)
@@ -28,14 +29,16 @@ func loggedPacket(t testing.TB, payload string) []byte {
 
 func TestParseLogged(t *testing.T) {
 	var a datapath.Arrival
-	number, ok := parseLogged(loggedPacket(t, "hello"), &a)
+	number, ok := parseLogged(loggedPacket(t, logPrefix), &a)
 	assert.True(t, ok)
 	assert.EqualValues(t, 99, number)
 	assert.Equal(t, datapath.Arrival{Route: datapath.Route{In: 2, Out: 3, Mark: 7}, Data: []byte("hello"), Logged: true, Unverified: true}, a)
 
-	number, ok = parseLogged(loggedPacket(t, "E"), &a)
-	assert.False(t, ok, "a flush is no packet")
-	assert.EqualValues(t, 99, number, "but it is numbered")
+	for _, prefix := range []string{"", "pepd's neighbour"} {
+		number, ok = parseLogged(loggedPacket(t, prefix), &a)
+		assert.False(t, ok, "a flush, or what another rule has logged")
+		assert.EqualValues(t, 99, number)
+	}
 }
 
 func TestDropsAreCountedOnce(t *testing.T) {

@@ -1,6 +1,7 @@
 package intercept
 
 import (
+	"math"
 	"slices"
 
 	"github.com/google/nftables/expr"
@@ -25,32 +26,39 @@ import (
 //	}
 //	chain unqueued {
 //		update @hops4 ...
-//		log group QUEUE drop
+//		log prefix "pepd" group GROUP drop
 //	}
 //
-// FLUSH is "log group QUEUE snaplen 1 queue-threshold 1". It makes the kernel hand over what it has
-// gathered, which a packet that is queued would otherwise overtake. Each queue has a group of its number.
+// FLUSH is "log group GROUP snaplen 1 queue-threshold 1". It makes the kernel hand over what it has
+// gathered, which a packet that is queued would otherwise overtake. Each queue has a group.
 
 const sortChain, logChain = "sort", "unqueued"
 
 // flushDatagram is what the rule in output knows a request to flush by.
 var flushDatagram = []byte{0}
 
-func logAndDrop(group uint16) []expr.Any {
-	return append([]expr.Any{&expr.Log{Key: 1 << unix.NFTA_LOG_GROUP, Group: group}}, drop()...)
+// logPrefix tells pepd's records from those of another rule for the same group.
+const logPrefix = "pepd"
+
+// logGroup counts down, since people give their first queues and their first groups the same low numbers.
+func logGroup(queue uint16) uint16 { return math.MaxUint16 - queue }
+
+func logAndDrop(queue uint16) []expr.Any {
+	const keys = 1<<unix.NFTA_LOG_GROUP | 1<<unix.NFTA_LOG_PREFIX
+	return append([]expr.Any{&expr.Log{Key: keys, Group: logGroup(queue), Data: []byte(logPrefix)}}, drop()...)
 }
 
 func drop() []expr.Any { return []expr.Any{&expr.Verdict{Kind: expr.VerdictDrop}} }
 
-func flushLog(group uint16) []expr.Any {
+func flushLog(queue uint16) []expr.Any {
 	const keys = 1<<unix.NFTA_LOG_GROUP | 1<<unix.NFTA_LOG_SNAPLEN | 1<<unix.NFTA_LOG_QTHRESHOLD
-	return []expr.Any{&expr.Log{Key: keys, Group: group, Snaplen: flushLen, QThreshold: 1}}
+	return []expr.Any{&expr.Log{Key: keys, Group: logGroup(queue), Snaplen: flushLen, QThreshold: 1}}
 }
 
 func flushing(cfg *config.Config) (list [][]expr.Any) {
 	for index := range cfg.Intercept.Queues {
-		group := queueNumber(cfg, index)
-		list = append(list, slices.Concat(ownDatagram(cfg, group, flushDatagram), flushLog(group), drop()))
+		queue := queueNumber(cfg, index)
+		list = append(list, slices.Concat(ownDatagram(cfg, queue, flushDatagram), flushLog(queue), drop()))
 	}
 	return list
 }
@@ -64,5 +72,5 @@ func sorting(cfg *config.Config) (list [][]expr.Any) {
 		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: make([]byte, 4)},
 	}, meta(expr.MetaKeyPRIORITY, 0, 0, 0, 0), meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP),
 		bitsClear(loadTCPFlags(), []byte{byte(packet.SYN | packet.FIN | packet.RST)}), goTo(logChain)))
-	return append(list, spreading(cfg, func(group uint16) []expr.Any { return append(flushLog(group), goTo(spreadChain)...) })...)
+	return append(list, spreading(cfg, func(queue uint16) []expr.Any { return append(flushLog(queue), goTo(spreadChain)...) })...)
 }

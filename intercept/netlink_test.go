@@ -98,7 +98,7 @@ func TestParseTuple(t *testing.T) {
 
 func FuzzNetlinkParsers(f *testing.F) {
 	f.Add(queuedPacket(f))
-	f.Add(loggedPacket(f, "hello"))
+	f.Add(loggedPacket(f, logPrefix))
 	f.Add(rawMessage(17, 1, "a..."))
 	for _, tuple := range parsedTuples {
 		f.Add(namedTuple(tuple))

@@ -45,6 +45,10 @@ type Events interface {
 // rule that intercept.mark's bit would mislead; see Kernel.ShareMark.
 type markEvents interface{ MarkShared(shared bool) }
 
+// logEvents are Events that know whether every queue has its packet log; see Kernel.HasLog. The rules
+// that drop logged packets have no bypass, and are left out otherwise.
+type logEvents interface{ HasLog() bool }
+
 // Rules keeps pepd's nftables table in place. Its methods are safe from any
 // goroutine, and may take milliseconds.
 type Rules struct {
@@ -105,7 +109,8 @@ func (r *Rules) watch() {
 
 // install replaces the table in one transaction.
 func (r *Rules) install() error {
-	_, err := firstDialect(func(d dialect) error {
+	logs, ok := r.events.(logEvents)
+	_, err := firstDialect(ok && logs.HasLog(), func(d dialect) error {
 		var conn nftables.Conn
 		conn.DelTable(conn.AddTable(r.table))
 		rules, err := addTable(&conn, r.table, r.cfg, d)

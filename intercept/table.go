@@ -64,11 +64,11 @@ type dialect struct {
 }
 
 // firstDialect tries the forms, the best first, until the kernel has the parts for one.
-func firstDialect(try func(dialect) error) (d dialect, err error) {
+func firstDialect(mayLog bool, try func(dialect) error) (d dialect, err error) {
 	for _, d.queue = range []queuer{nativeQueue, xtablesQueue} {
 		for lacks := range 1 << 4 {
 			d.labels, d.ipsec, d.reject, d.log = lacks&8 == 0, lacks&4 == 0, lacks&2 == 0, lacks&1 == 0
-			if d.log && !d.labels {
+			if d.log && (!d.labels || !mayLog) {
 				continue
 			}
 			if err = try(d); err == nil {
@@ -185,8 +185,10 @@ func selecting(cfg *config.Config, alive *nftables.Set, d dialect) [][]expr.Any 
 	if d.labels {
 		list = append(list, slices.Concat(labelled(own.claimed), toQueue))
 	}
-	if d.log {
-		list = append(list, slices.Concat(labelsAre(own.logged(), own.logged()), goTo(sortChain)))
+	if logged := labelsAre(own.logged(), own.logged()); d.log {
+		list = append(list, append(logged, goTo(sortChain)...))
+	} else if d.labels {
+		list = append(list, append(logged, toQueue...)) // as an earlier daemon may have left it
 	}
 	marked := bitsSet(&expr.Ct{Key: expr.CtKeyMARK, Register: 1}, native.AppendUint32(nil, cfg.Intercept.Mark))
 	for _, proto := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6} {

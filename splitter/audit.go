@@ -88,7 +88,7 @@ func (f *flow) auditBusy(now units.Instant) bool {
 		return false // to the server it is now another connection
 	}
 	if !entry.Claimed {
-		if err := f.s.net.Claim(client.ip.Tuple); err == nil || errors.Is(err, datapath.FlowOffload) {
+		if err := f.claim(); err == nil || errors.Is(err, datapath.FlowOffload) {
 			f.rejoin(now)
 			client.way.probeAt, server.way.probeAt = 0, 0
 		}

@@ -1,7 +1,6 @@
 package splitter
 
 import (
-	"math"
 	"time"
 
 	"pepd/internal/engine/datapath"
@@ -15,32 +14,42 @@ import (
 // four in five. Each of the others costs a little more then.
 const intakePeriod, leastLogged, loggedPerOther = 50 * time.Millisecond, 16, 4
 
+const (
+	// hearingTime is how long a logged flow's host may be silent. Only in the queue does an audit show why it is.
+	hearingTime = minAuditGap / 2
+	// switchTime is how long packets that were queued before a flow was logged may still come.
+	switchTime = time.Second
+)
+
 // An intake is how a flow's packets come in, and what they have been like in this period.
 type intake struct {
 	since            units.Instant
-	loggable, others uint16
+	loggable, others int
+	missed           int // seemed loggable, and were queued: an older kernel does not tell their priority
 	bulk             bool
 
-	logged bool
-	barred bool // the log cannot tell whether they are sound
+	loggedAt units.Instant
+	logged   bool
+	barred   bool // the log is no use for them
 }
 
 // countIntake notes a packet from either host.
-func (f *flow) countIntake(a *datapath.Arrival) {
+func (f *flow) countIntake(now units.Instant, a *datapath.Arrival) {
 	bulk := f.inBulk()
 	if f.intake == nil {
 		if !bulk && !a.Logged {
 			return
 		}
-		f.intake = &intake{since: f.s.now}
+		f.intake = &intake{since: now}
 	}
-	n, count := f.intake, &f.intake.others
-	small := len(a.Data) <= datapath.MaxLogged
-	if small && a.Priority == 0 {
-		count = &n.loggable
-	}
-	if *count < math.MaxUint16 {
-		*count++
+	n, small := f.intake, len(a.Data) <= datapath.MaxLogged
+	switch {
+	case !small || a.Priority != 0:
+		n.others++
+	case n.logged && !a.Logged && now.Sub(n.loggedAt) > switchTime:
+		n.missed++
+	default:
+		n.loggable++
 	}
 	n.logged = n.logged || a.Logged
 	// The log would not say that a short packet has been joined, and has its first segment's checksum.
@@ -54,10 +63,10 @@ func (f *flow) barLog() {
 	f.touch()
 }
 
-// needsVerdicts reports whether some packet may soon have to pass, or be rewritten.
-func (f *flow) needsVerdicts() bool {
+// needsVerdicts reports whether some packet may soon have to pass, be rewritten or be audited.
+func (f *flow) needsVerdicts(now units.Instant) bool {
 	for i := range f.legs {
-		if g := &f.legs[i]; g.way.standing != datapath.Passed || g.checkDue() != units.Never {
+		if g := &f.legs[i]; g.way.standing != datapath.Passed || g.checkDue() != units.Never || now.Sub(g.heardAt) > hearingTime {
 			return true
 		}
 	}
@@ -74,9 +83,10 @@ func (f *flow) chooseIntake(now units.Instant) units.Instant {
 	if elapsed := now.Sub(n.since); elapsed >= intakePeriod {
 		least := max(leastLogged*float64(elapsed)/float64(intakePeriod), loggedPerOther*float64(n.others))
 		wanted = n.bulk && float64(n.loggable) >= least
-		n.since, n.loggable, n.others, n.bulk = now, 0, 0, false
+		n.barred = n.barred || n.missed >= leastLogged && loggedPerOther*n.missed > n.loggable
+		n.since, n.loggable, n.others, n.missed, n.bulk = now, 0, 0, 0, false
 	}
-	if f.log(wanted && !n.barred && !f.needsVerdicts()); !n.logged {
+	if f.log(wanted && !n.barred && !f.needsVerdicts(now)); !n.logged {
 		return units.Never
 	}
 	return n.since.Add(intakePeriod)
@@ -84,6 +94,12 @@ func (f *flow) chooseIntake(now units.Instant) units.Instant {
 
 func (f *flow) log(on bool) {
 	if f.intake != nil && on != f.intake.logged {
-		f.intake.logged = f.s.net.Log(f.legs[0].ip.Tuple, on)
+		f.intake.logged, f.intake.loggedAt = f.s.net.Log(f.legs[0].ip.Tuple, on), f.s.now
 	}
+}
+
+// claim renews the flow's claim, which would end its logging unawares.
+func (f *flow) claim() error {
+	f.log(false)
+	return f.s.net.Claim(f.legs[0].ip.Tuple)
 }

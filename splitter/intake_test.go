@@ -104,3 +104,35 @@ func TestLoggedPacketOfAnUnknownFlowEndsItsLogging(t *testing.T) {
 	w.Run(time.Second)
 	assert.False(t, w.Gateway.Logging())
 }
+
+func TestLoggedFlowThatIsBlockedOneWaySoonStops(t *testing.T) {
+	radio := emu.Config{Rate: 20 * units.Mbit, Delay: 300 * ms, QueuePackets: 2000}
+	w := simtest.Start(t, simtest.Over(radio, 10*ms, simtest.Settings(t, ""), 1))
+	w.Gateway.Busy = true
+	_, server := simtest.Connect(t, w, sim.Dial{})
+	server.Write(sim.Endless)
+	w.Run(15 * time.Second)
+	require.True(t, w.RunUntil(time.Second, w.Gateway.Logging))
+	w.Gateway.Firewall = func(r datapath.Route) bool { return r != sim.Downstream }
+	w.Run(200 * ms)
+	assert.False(t, w.Gateway.Logging(), "an audit would learn nothing")
+}
+
+func TestFlowIsLoggedAgainAfterANewClaim(t *testing.T) {
+	w := busyGateway(t)
+	startLogged(t, w)
+	w.Gateway.Splitter.Reclaim()
+	assert.False(t, w.Gateway.Logging())
+	assert.True(t, w.RunUntil(200*ms, w.Gateway.Logging))
+}
+
+// Before Linux 5.18 the queue does not tell a priority, which keeps a packet out of the log.
+func TestFlowWhosePacketsStayInTheQueueIsNotKeptLogged(t *testing.T) {
+	w := busyGateway(t)
+	w.Gateway.Prioritised = true
+	_, server := simtest.Connect(t, w, sim.Dial{})
+	server.Write(sim.Endless)
+	require.True(t, w.RunUntil(time.Second, w.Gateway.Logging))
+	w.Run(2 * time.Second)
+	assert.False(t, w.RunUntil(2*time.Second, w.Gateway.Logging))
+}

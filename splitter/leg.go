@@ -120,7 +120,7 @@ func (g *leg) sawSYN(now units.Instant, p *packet.Packet) *leg {
 	switch {
 	case p.Seq == g.isn && g.other.reopened.Len() == 0:
 		if p.Flags.Any(packet.ACK) {
-			_ = g.flow.s.net.Claim(p.Tuple) // a lost entry is found by an audit
+			_ = g.flow.claim() // a lost entry is found by an audit
 		}
 		return g
 	case !p.Flags.Any(packet.ACK):

@@ -166,7 +166,7 @@ func (s *Splitter) Rejoin(now units.Instant) {
 func (s *Splitter) Reclaim() {
 	s.eachWatched((*watchedFlow).release)
 	s.eachFlow(func(f *flow) {
-		if errors.Is(s.net.Claim(f.legs[0].ip.Tuple), datapath.FlowOffload) { // a lost entry is found by an audit
+		if errors.Is(f.claim(), datapath.FlowOffload) { // a lost entry is found by an audit
 			f.rejoin(s.now)
 		}
 	})

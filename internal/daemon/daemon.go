@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"slices"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -247,6 +248,11 @@ func (d *daemon) RulesLost() {
 	for _, w := range d.workers {
 		w.do(func(now units.Instant) { w.splitter.Rejoin(now) })
 	}
+}
+
+// HasLog is called by the rules.
+func (d *daemon) HasLog() bool {
+	return !slices.ContainsFunc(d.workers, func(w *worker) bool { return !w.kernel.HasLog() })
 }
 
 // MarkShared is called by the rules.

@@ -37,6 +37,8 @@ type Gateway struct {
 	// Busy lets the splitter have flows logged, and Logged counts their packets.
 	Busy   bool
 	Logged int
+	// Prioritised keeps every packet out of the log, by a priority that the queue does not tell.
+	Prioritised bool
 	// Firewall drops the packets for which it returns false, if it is set.
 	Firewall func(datapath.Route) bool
 	// Driver drops the splitter's own packets for which it returns false, if it is set.
@@ -159,7 +161,7 @@ func (g *Gateway) forward(pkt []byte, route datapath.Route) {
 // log reports whether a logged flow's packet is one that is copied and dropped, which it is with no daemon too.
 func (g *Gateway) log(route datapath.Route, out *packet.Outgoing) bool {
 	data := out.Bytes()
-	if len(data) > datapath.MaxLogged || out.Flags.Any(packet.SYN|packet.FIN|packet.RST) {
+	if g.Prioritised || len(data) > datapath.MaxLogged || out.Flags.Any(packet.SYN|packet.FIN|packet.RST) {
 		return false
 	}
 	if g.Logged++; g.Splitter != nil {
