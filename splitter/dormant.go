@@ -43,7 +43,7 @@ func (f *flow) suspend() {
 	if !f.legs[0].idle() || !f.legs[1].idle() {
 		return
 	}
-	f.dormant = &[2]dormantLeg{}
+	f.dormant, f.intake = &[2]dormantLeg{}, nil
 	for i := range f.legs {
 		g, d := &f.legs[i], &f.dormant[i]
 		if d.Dormant = g.conn.Dormant(); g.radio != nil {

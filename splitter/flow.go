@@ -35,7 +35,7 @@ type flow struct {
 	policy *config.Policy
 	timer  container.Timer
 	audit  audit
-	intake *intake // nil until it has been in bulk
+	intake *intake // nil until it has moved bulkSegments, and while it is dormant
 
 	dormant *[2]dormantLeg // not nil while the legs have no conn
 
@@ -95,8 +95,8 @@ func (f *flow) advance(now units.Instant) units.Instant {
 func (f *flow) allowedBatchDelay() (d time.Duration) {
 	const tripShare = 10 // a tenth of a round trip is within its jitter
 	a, b := f.legs[0].conn, f.legs[1].conn
-	bulk := bulkSegments * a.SegmentSize()
-	if f.inBulk() {
+	bulk := f.bulk()
+	if f.legs[0].in.Len()+f.legs[1].in.Len() >= bulk {
 		d = min(a.MinRTT(), b.MinRTT()) / tripShare
 	}
 	for _, c := range [...]*tcp.Conn{a, b} {
@@ -108,9 +108,7 @@ func (f *flow) allowedBatchDelay() (d time.Duration) {
 	return d
 }
 
-func (f *flow) inBulk() bool {
-	return f.legs[0].in.Len()+f.legs[1].in.Len() >= bulkSegments*f.legs[0].conn.SegmentSize()
-}
+func (f *flow) bulk() units.Bytes { return bulkSegments * f.legs[0].conn.SegmentSize() }
 
 // holding reports whether any acknowledged byte is undelivered.
 func (f *flow) holding() bool { return f.legs[0].in.Len() > 0 || f.legs[1].in.Len() > 0 }

@@ -10,9 +10,9 @@ import (
 // A bulk flow's single segments and ACKs are all dropped once they have been read. On a busy router they
 // need not wait for that verdict, and come by the log instead; see datapath.Network.Log.
 
-// A flow is logged while at least leastLogged of its packets can be in each intakePeriod, and
-// four in five. Each of the others costs a little more then.
-const intakePeriod, leastLogged, loggedPerOther = 50 * time.Millisecond, 16, 4
+// A flow is logged while it moves bulkSegments in each intakePeriod, and four in five of its
+// packets can be. Each of the others costs a little more then.
+const intakePeriod, loggedPerOther = 50 * time.Millisecond, 4
 
 const (
 	// hearingTime is how long a logged flow's host may be silent. Only in the queue does an audit show why it is.
@@ -26,18 +26,18 @@ type intake struct {
 	since            units.Instant
 	loggable, others int
 	missed           int // seemed loggable, and were queued: an older kernel does not tell their priority
-	bulk             bool
+	bytes            units.Bytes
 
 	loggedAt units.Instant
 	logged   bool
 	barred   bool // the log is no use for them
 }
 
-// countIntake notes a packet from either host.
-func (f *flow) countIntake(now units.Instant, a *datapath.Arrival) {
-	bulk := f.inBulk()
+// countIntake notes a packet from the host.
+func (g *leg) countIntake(now units.Instant, a *datapath.Arrival) {
+	f := g.flow
 	if f.intake == nil {
-		if !bulk && !a.Logged {
+		if g.conn.Stats().BytesReceived < f.bulk() && !a.Logged {
 			return
 		}
 		f.intake = &intake{since: now}
@@ -54,7 +54,7 @@ func (f *flow) countIntake(now units.Instant, a *datapath.Arrival) {
 	n.logged = n.logged || a.Logged
 	// The log would not say that a short packet has been joined, and has its first segment's checksum.
 	n.barred = n.barred || small && a.Bulk && a.Unverified
-	n.bulk = n.bulk || bulk
+	n.bytes += units.Bytes(len(a.Data))
 }
 
 // barLog takes a logged packet whose checksum is wrong. The queue can tell if such packets are sound after all.
@@ -81,10 +81,9 @@ func (f *flow) chooseIntake(now units.Instant) units.Instant {
 	}
 	wanted := n.logged
 	if elapsed := now.Sub(n.since); elapsed >= intakePeriod {
-		least := max(leastLogged*float64(elapsed)/float64(intakePeriod), loggedPerOther*float64(n.others))
-		wanted = n.bulk && float64(n.loggable) >= least
-		n.barred = n.barred || n.missed >= leastLogged && loggedPerOther*n.missed > n.loggable
-		n.since, n.loggable, n.others, n.missed, n.bulk = now, 0, 0, 0, false
+		wanted = n.bytes.Per(elapsed) >= f.bulk().Per(intakePeriod) && n.loggable >= loggedPerOther*n.others
+		n.barred = n.barred || n.missed >= bulkSegments && loggedPerOther*n.missed > n.loggable
+		n.since, n.loggable, n.others, n.missed, n.bytes = now, 0, 0, 0, 0
 	}
 	if f.log(wanted && !n.barred && !f.needsVerdicts(now)); !n.logged {
 		return units.Never

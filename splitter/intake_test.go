@@ -136,3 +136,14 @@ func TestFlowWhosePacketsStayInTheQueueIsNotKeptLogged(t *testing.T) {
 	w.Run(2 * time.Second)
 	assert.False(t, w.RunUntil(2*time.Second, w.Gateway.Logging))
 }
+
+// So it is on a slow router between fast links, which needs the log most.
+func TestFlowThatHoldsNextToNothingIsLogged(t *testing.T) {
+	cfg := simtest.Over(emu.Config{Rate: units.Gbit, Delay: ms / 10, QueuePackets: 100}, ms, simtest.Settings(t, ""), 1)
+	cfg.Wired.Rate, cfg.Wired.QueuePackets = 20*units.Mbit, 100
+	w := simtest.Start(t, cfg)
+	w.Gateway.Busy = true
+	client, server := startLogged(t, w)
+	assert.Less(t, w.Gateway.Status().Totals.BytesHeld, 8*units.KiB)
+	requireFinished(t, w, client, server)
+}

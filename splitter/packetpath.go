@@ -90,7 +90,7 @@ func (s *Splitter) find(now units.Instant, p *packet.Packet, route datapath.Rout
 func (g *leg) input(now units.Instant, p *packet.Packet, a *datapath.Arrival) datapath.Verdict {
 	f := g.flow
 	f.touch()
-	f.countIntake(now, a)
+	g.countIntake(now, a)
 	g.heard, g.refusedSince = true, units.Never
 	doubtful := g.doubtful(p)
 	if doubtful {
