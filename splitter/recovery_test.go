@@ -194,3 +194,30 @@ func recoveryRun(t *testing.T, seed uint64) *sim.World {
 func recoveryBound(trouble, rtt, minRTO time.Duration) time.Duration {
 	return 5*trouble + 8*(max(minRTO, 200*ms)+200*ms+rtt)
 }
+
+// A host's flows share one window. What stuck ones send to ask for news must not use it up.
+func TestStuckFlowsDoNotStallAnotherOfTheirHost(t *testing.T) {
+	const stuck, size = 16, 400 * units.KiB
+	for _, why := range []string{"closed windows", "silence"} {
+		for _, stack := range []sim.Stack{{}, {NoSACK: true, NoTimestamps: true}} {
+			t.Run(fmt.Sprint(why, ", SACK ", !stack.NoSACK), func(t *testing.T) {
+				radio := emu.Config{Rate: 20 * units.Mbit, Delay: 5 * ms, QueuePackets: 100}
+				w := simtest.Start(t, simtest.Over(radio, 2*ms, simtest.Settings(t, ""), 1))
+				for range stuck {
+					client, server := simtest.Connect(t, w, sim.Dial{Client: stack})
+					server.Write(size)
+					if why == "silence" {
+						client.Vanish()
+					} else {
+						client.Shrink(0, time.Hour)
+					}
+					w.Run(time.Second)
+				}
+				client, server := simtest.Connect(t, w, sim.Dial{Client: stack})
+				server.Write(size)
+				w.Run(time.Second)
+				require.Equal(t, size, client.Received)
+			})
+		}
+	}
+}

@@ -61,6 +61,9 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 		s.checkStragglers(duplicate)
 	}
 	s.readProbeAnswer(now, seg, duplicate)
+	if s.state == restarting && s.windowClosed() {
+		b.convert(inFlight, lost) // the probe has been refused, and must leave the path's window to other flows
+	}
 	switch {
 	case s.state == timedOut:
 	case s.conn.terms.SACK:

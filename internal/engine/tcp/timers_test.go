@@ -42,4 +42,7 @@ func TestSendWindow(t *testing.T) {
 	tcptest.Run(t, "one that shrinks is no congestion", bare, `
 		write 3k; > 0..3k; 100ms < ack 1k win 0; < 0:1; > seq 1k ack 1
 		1100ms > 1k:2k; < win 9k; > 2k:3k; is cwnd 11k Timeouts 0`)
+	tcptest.Run(t, "a probe that it refuses is in flight no more", bare, `
+		write 3k; > 0..3k; 100ms < ack 1k win 0
+		1100ms > 1k:2k; is pipe 1k; < win 0; is pipe 0; < win 9k; > 1k..3k`)
 }
