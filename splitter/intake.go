@@ -30,6 +30,7 @@ type intake struct {
 
 	loggedAt units.Instant
 	logged   bool
+	late     bool // a packet has come by the log since that was ended
 	barred   bool // the log is no use for them
 }
 
@@ -51,7 +52,7 @@ func (g *leg) countIntake(now units.Instant, a *datapath.Arrival) {
 	default:
 		n.loggable++
 	}
-	n.logged = n.logged || a.Logged
+	n.late = n.late || a.Logged && !n.logged
 	// The log would not say that a short packet has been joined, and has its first segment's checksum.
 	n.barred = n.barred || small && a.Bulk && a.Unverified
 	n.bytes += units.Bytes(len(a.Data))
@@ -78,6 +79,10 @@ func (f *flow) chooseIntake(now units.Instant) units.Instant {
 	n := f.intake
 	if n == nil {
 		return units.Never
+	}
+	if n.late {
+		n.late = false
+		f.s.net.Log(f.legs[0].ip.Tuple, false) // it was on its way, unless the request has failed
 	}
 	wanted := n.logged
 	if elapsed := now.Sub(n.since); elapsed >= intakePeriod {

@@ -147,3 +147,13 @@ func TestFlowThatHoldsNextToNothingIsLogged(t *testing.T) {
 	assert.Less(t, w.Gateway.Status().Totals.BytesHeld, 8*units.KiB)
 	requireFinished(t, w, client, server)
 }
+
+func TestPacketThatWasLoggedBeforeTheEndDoesNotPreventANewStart(t *testing.T) {
+	w := busyGateway(t)
+	toClient := latest(w.Down)
+	startLogged(t, w)
+	w.Gateway.Splitter.Reclaim()
+	pkt := (&packet.Outgoing{IP: toClient.IP, Header: toClient.Header}).Bytes()
+	w.Gateway.Splitter.Input(w.Now(), &datapath.Arrival{Route: sim.Downstream, Data: pkt, Unverified: true, Logged: true})
+	assert.True(t, w.RunUntil(200*ms, w.Gateway.Logging))
+}
