@@ -14,6 +14,8 @@ import (
 const (
 	// busySegments is the backlog from which a peer counts as sending in bulk.
 	busySegments = 4
+	// ackShare of what is sent is more than its ACKs come to.
+	ackShare = 0.125
 	// guessingRTT is the round trip from which slow start costs more than a wrong guess at the rate.
 	guessingRTT = 200 * time.Millisecond
 	// budgetShare is the part of a station's rate that redundancy may take when
@@ -132,6 +134,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	cross := st.link.outbound.rate.Scale(g.payloadShare())
 	p.shared.SetCrossTraffic(cross)
 	st.pacer.SetCrossTraffic(cross)
+	p.shared.SetTwoWay(st.link.inbound.total > st.link.outbound.total.Scale(ackShare))
 	st.busy, st.busyAt = p, now
 	if own.RTT >= guessingRTT && own.Train > 0 {
 		st.guess = own.Train

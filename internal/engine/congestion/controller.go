@@ -49,6 +49,7 @@ type Ack struct {
 	InFlight  units.Bytes   // afterwards
 	RTT       time.Duration // 0 if the ACK gave no sample
 	Reverse   time.Duration // the part of RTT that the ACK spent in queues, as far as is known
+	Stamped   bool          // it has a timestamp to tell that by
 	Rate      units.Rate    // of delivery; 0 if the ACK gave no sample
 	RateSince units.Instant // the start of the time that Rate is for
 

@@ -1,7 +1,6 @@
 package congestion
 
 import (
-	"cmp"
 	"time"
 
 	"pepd/internal/engine/units"
@@ -9,7 +8,7 @@ import (
 
 // Delay keeps in flight what the path delivers in its idle round trip plus an allowance:
 //
-//	window = rate × (minRTT + reverse queue + allowance + shortfall) + a few segments
+//	window = rate × (minRTT + reverse queue + allowance + 2 × shortfall) + a few segments
 //
 // docs/controller.md has the whole law, and the reasons.
 type Delay struct {
@@ -24,6 +23,12 @@ type Delay struct {
 	measured    bool       // a search has ended
 	calmRounds  int        // since the last one with congestion
 	backoff     float64    // the share of our usual queue that the buffer has room for
+
+	service serviceClock
+	// twoWay says that bulk data comes the other way, and stamped that ACKs tell how long they wait behind it.
+	twoWay, stamped bool
+	// heldUntil is the end of the last drain or regrowth, in which the window and not the link set the rate.
+	heldUntil units.Instant
 
 	demand  demand
 	check   minRTTCheck
@@ -47,23 +52,12 @@ const (
 )
 
 const (
-	// The window is at least minHeadroom above what the path holds, so that a rate can grow.
-	// Random loss adds to that, up to maxHeadroom: the most that a policer can make us waste.
-	minHeadroom, maxHeadroom = 0.08, 0.27
-	// A few segments more cover a delayed ACK, and give slower paths on one link the larger queue, so that rates
-	// converge. minSegments leave three duplicate ACKs for a loss.
-	extraSegments, steadySegments, minSegments = 4, 3, 4
-	// A link that varies delivers in bursts, and has varyingSegments. In a fade they would take seconds, so
-	// segmentsTime bounds them, or two idle round trips if that is more.
-	varyingSegments, segmentsTime = 5, 200 * time.Millisecond
-	// From jitteryLoss on, jitter may come from loss recovery and an empty queue from a policer.
-	jitteryLoss = 0.02
 	// From a loss of lossyLink on, a window should have lossySegments to outlast a burst of it.
 	lossyLink, lossySegments = 0.002, 16
 	// searchGain, 4 ln 2, is the pace that doubles the rate in each round.
 	searchGain = 2.77
-	// The pace is smooth on a steady link, and lets the window refill between a radio's bursts.
-	minPaceGain, maxPaceGain = 1.25, 2
+	// The pace is a window in an idle round trip, and at least minPaceGain times the rate.
+	minPaceGain = 1.25
 	// decisiveRounds in a row, without a queue or without growth, are more than chance.
 	decisiveRounds = 3
 	// heavyLoss is a share of packets that a radio does not lose at random.
@@ -89,32 +83,11 @@ func NewDelay(now units.Instant, s Start) *Delay {
 	return d
 }
 
-func (d *Delay) allowance() time.Duration {
-	loss := d.loss.random()
-	headroom := min(minHeadroom*d.backoff+loss/(1-loss), maxHeadroom)
-	return allowance(d.minRTT+d.reverse.delay, scale(d.jitter, d.backoff), d.delayTarget(), headroom)
-}
-
-func (d *Delay) delayTarget() time.Duration {
-	return cmp.Or(d.target, d.demand.target(defaultTarget(d.minRTT, d.reverse.whole)))
-}
-
-// law returns the window that the path calls for while it has the link to itself.
-func (d *Delay) law() units.Bytes {
-	w, target, extra := d.rate.Over(d.minRTT+d.reverse.delay+d.allowance()), d.delayTarget(), float64(extraSegments)
-	switch {
-	case !varies(d.jitter, target):
-		extra = steadySegments
-	case d.loss.all() < jitteryLoss:
-		w += d.rate.Over(shortfall(max(0, d.recentRTTs[0]-d.minRTT), scale(d.jitter, d.backoff), target))
-		return max(w+min(d.mss.Scale(varyingSegments*d.backoff), d.rate.Over(max(segmentsTime, 2*d.minRTT))), 2*d.mss)
-	}
-	return max(w+d.mss.Scale(extra*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
-}
-
 // OnAck implements Controller.
 func (d *Delay) OnAck(a *Ack) {
+	served := d.service.advance(a, d.rate, d.mss)
 	if a.RTT > 0 {
+		d.stamped = a.Stamped
 		a.Reverse = d.reverse.observe(a.Now, a.Reverse, d.allowance())
 	}
 	if d.observe(a, d.cross.rate) {
@@ -134,13 +107,25 @@ func (d *Delay) OnAck(a *Ack) {
 	case track:
 		// A window that is still growing back says nothing of the link, unless it meets a queue.
 		if d.regrowing = d.regrowing && d.cwnd < d.law() && !d.rising(); d.regrowing {
-			d.resumedAt = a.Now
+			d.resumedAt, d.heldUntil = a.Now, a.Now
 		}
-		d.smooth(rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, a.AppLimited})
+		d.follow(a, served)
 		d.cwnd = max(min(d.cwnd+earned, d.law()), d.cross.window(d.recentRTTs[0]+d.reverse.delay))
 	case drain:
 		d.rateAt = a.Now
 	}
+}
+
+// follow moves the rate by the time in which the link has served an ACK's data. Gaps that come of a lack of data, of
+// our own holding back or of heavy loss are not the link's: it then goes by what a whole round trip has delivered.
+func (d *Delay) follow(a *Ack, served time.Duration) {
+	s := rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, a.AppLimited}
+	if a.AppLimited || a.RateSince < d.heldUntil || d.last.overflowed() || d.current.overflowed() {
+		d.smooth(s)
+		return
+	}
+	d.observeJitter(s)
+	d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)
 }
 
 // grow is slow start, as far as deliveries bear it out.
@@ -234,6 +219,9 @@ func (d *Delay) checkEmpty() {
 // SetCrossTraffic says what else is being sent into the path's link.
 func (d *Delay) SetCrossTraffic(rate units.Rate) { d.cross.set(rate) }
 
+// SetTwoWay says whether bulk data comes the other way too.
+func (d *Delay) SetTwoWay(is bool) { d.twoWay = is }
+
 // Backlog says that a flow has data waiting, and what that comes to with all that it has sent since it was last asked.
 func (d *Delay) Backlog(now units.Instant, answer units.Bytes) { d.demand.note(now, answer) }
 
@@ -319,9 +307,9 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 	case d.phase == search:
 		return max(d.startRate, d.rate.Scale(searchGain)), 0
 	case !d.cross.competing:
-		rtt := max(shortestRound, min(d.minRTT+d.allowance(), d.recentRTTs[0])+d.reverse.delay)
-		gain := min(minPaceGain+jitterGain*float64(d.jitter)/float64(rtt), maxPaceGain)
-		return max(d.cwnd.Per(rtt), d.rate).Scale(gain), 0
+		// Where the allowance is most of the window, as on Wi-Fi, that would be no pace at all.
+		idle := d.minRTT + d.reverse.delay
+		return max(d.cwnd.Per(max(idle, (idle+d.allowance())/2, shortestRound)), d.rate.Scale(minPaceGain)), 0
 	}
 	rate := max(d.cross.match(), d.law().Per(d.recentRTTs[0]+d.reverse.delay))
 	if d.phase == drain {

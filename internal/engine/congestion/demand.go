@@ -7,8 +7,8 @@ import (
 )
 
 // While all that waits for a path is answers of up to shortAnswer, as a page's objects are, its default target
-// is so many times longer. Their queue does not stand, and airtime lost at each rise of the rate would add to their time.
-const shortAnswer, shortAnswerTargets = 128 * units.KiB, 3
+// is so many times longer, up to a limit. Their queue does not stand, and airtime lost at each rise of the rate would add to their time.
+const shortAnswer, shortAnswerTargets, maxShortAnswerTarget = 128 * units.KiB, 3, 110 * time.Millisecond
 
 // demand is the kind of data that has waited for a path within meanMemory.
 type demand struct {
@@ -29,7 +29,7 @@ func (d *demand) update(now units.Instant) { d.short = now < d.shortUntil && now
 
 func (d *demand) target(usual time.Duration) time.Duration {
 	if d.short {
-		return shortAnswerTargets * usual
+		return min(shortAnswerTargets*usual, maxShortAnswerTarget)
 	}
 	return usual
 }

@@ -245,10 +245,11 @@ func (f *Inflow) Asked(now units.Instant) {
 // allowance returns the link's, as far as this flow goes.
 func (f *Inflow) allowance(room float64) time.Duration {
 	s := f.link
-	if !varies(s.jitter, s.target()) {
+	if jitterGain*s.jitter < s.target() { // the link is steady
 		return s.allowance()
 	}
-	return s.allowance() + shortfall(f.queue, s.jitter, s.target()) + scale(s.target(), unusedTargets*f.unused*f.unused*room)
+	// What the queue lacks is covered once more: that shows a faster link a round trip before the rate does.
+	return s.allowance() + max(0, s.target()-f.queue) + scale(s.target(), unusedTargets*f.unused*f.unused*room)
 }
 
 // Window returns how much the sender may have on its way, or 0 for as much as it likes. Credit

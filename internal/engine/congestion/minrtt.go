@@ -57,7 +57,7 @@ func (d *Delay) checkMinRTT(now units.Instant) {
 	}
 	d.enter(drain)
 	if c.priorRTT = d.last.meanRTT(); !d.cross.competing {
-		d.cwnd = max(d.rate.Over(d.minRTT+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
+		d.cwnd = max(min(d.rate, d.last.delivered.Per(d.last.length)).Over(d.minRTT+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
 	}
 }
 
@@ -68,5 +68,5 @@ func (d *Delay) endDrain(now units.Instant) {
 	d.enter(track)
 	d.cross.drained(d.check.priorRTT, d.last.minRTT)
 	d.minRTT = cmp.Or(d.check.lowestRTT, d.minRTT)
-	d.cwnd, d.check, d.resumedAt = max(d.cwnd, d.law()), minRTTCheck{at: now}, now
+	d.cwnd, d.check, d.resumedAt, d.heldUntil = max(d.cwnd, d.law()), minRTTCheck{at: now}, now, now
 }

@@ -183,7 +183,7 @@ func (p *Path) SteersByDelay() bool {
 }
 
 // Delayed records how long the ACK in hand has spent in queues.
-func (p *Path) Delayed(by time.Duration) { p.pending.Reverse = by }
+func (p *Path) Delayed(by time.Duration) { p.pending.Reverse, p.pending.Stamped = by, true }
 
 // Lost records that a packet was lost.
 func (p *Path) Lost() { p.pending.Lost++ }

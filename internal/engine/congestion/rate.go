@@ -8,7 +8,7 @@ import (
 )
 
 // This file has what the sending side and the receiving side share: the estimate
-// of a link's rate, and the queue that it calls for.
+// of a link's rate, and of how much it varies.
 
 const (
 	// shortestRound keeps the model steady on paths so short that the daemon's own
@@ -22,14 +22,8 @@ const (
 	// stallTime is a silence that no radio's scheduler explains.
 	stallTime = 150 * time.Millisecond
 
-	// The default target is usualTarget, or on a long path up to maxDefaultTarget, as a change of rate takes a
-	// round trip to learn of. On a short one, baseTarget covers a busy Wi-Fi channel's pauses.
-	baseTarget, usualTarget, maxDefaultTarget = 24 * time.Millisecond, 38 * time.Millisecond, 75 * time.Millisecond
-	// jitterGain is the allowance in mean deviations. With less, a wandering delay
-	// passes for a queue, and the rate sinks.
-	jitterGain = 6
 	// initialJitter is assumed of a link until it has shown how steady it is.
-	initialJitter = baseTarget / jitterGain
+	initialJitter = 4 * time.Millisecond
 )
 
 func scale(d time.Duration, by float64) time.Duration { return time.Duration(by * float64(d)) }
@@ -37,30 +31,6 @@ func scale(d time.Duration, by float64) time.Duration { return time.Duration(by 
 // weight returns that of a sample in an average over memory. One alone never counts for much.
 func weight(elapsed, memory time.Duration) float64 {
 	return min(float64(elapsed)/float64(memory), 0.25)
-}
-
-// defaultTarget takes the mean delay of ACKs too. Those that come in bursts leave the link idle between them.
-func defaultTarget(minRTT, ackDelay time.Duration) time.Duration {
-	const shortPathShare, longPathShare, ackShare = 0.6, 0.375, 1.5
-	return min(max(usualTarget, scale(minRTT, longPathShare))+scale(ackDelay, ackShare), baseTarget+scale(minRTT, shortPathShare), maxDefaultTarget)
-}
-
-// allowance returns the time that a window covers beyond the path's round trip: what the jitter
-// calls for, up to the target, but at least the given share of that round trip.
-func allowance(rtt, jitter, target time.Duration, headroom float64) time.Duration {
-	return max(scale(rtt, headroom), min(jitterGain*jitter, target), shortestRound)
-}
-
-// varies reports whether a link's jitter calls for the whole target.
-func varies(jitter, target time.Duration) bool { return jitterGain*jitter >= target }
-
-// shortfall returns how far the queue of a link that varies is below the target. A window covers that once
-// more: an empty queue is the first sign of a faster link, and comes a round trip before the rate shows it.
-func shortfall(queue, jitter, target time.Duration) time.Duration {
-	if !varies(jitter, target) {
-		return 0
-	}
-	return max(0, target-queue)
 }
 
 // A rateSample is what was delivered from some moment until now.
@@ -111,17 +81,22 @@ func (f *rateFilter) heard(now, since units.Instant, minRTT time.Duration) {
 
 // smooth moves the rate toward a sample.
 func (f *rateFilter) smooth(s rateSample) {
+	f.rate += (s.rate - f.rate).Scale(weight(f.observeJitter(s), s.memory(f.rate)))
+}
+
+// observeJitter returns the time that the sample stands for, which is 0 if it does not count.
+func (f *rateFilter) observeJitter(s rateSample) time.Duration {
 	if s.rate == 0 {
-		return
+		return 0
 	}
 	elapsed := s.now.Sub(f.rateAt)
 	if f.rateAt = s.now; !s.counts(f.rate, f.resumedAt) {
-		return
+		return 0
 	}
 	deviation := min(math.Abs(float64(s.rate-f.rate))/float64(f.rate), 1) * float64(s.rtt)
 	deviation = max(0, deviation-float64(f.rate.TimeFor(f.mss+f.heldBack))) // deliveries come in whole packets
 	f.jitter += scale(time.Duration(deviation)-f.jitter, weight(elapsed, max(jitterMemory, 2*s.minRTT)))
-	f.rate += (s.rate - f.rate).Scale(weight(elapsed, s.memory(f.rate)))
+	return elapsed
 }
 
 // packetTime is the delay that shows no queue: a receiver waits for the second of two packets.
@@ -130,8 +105,7 @@ func (f *rateFilter) packetTime() time.Duration { return shortestRound + f.rate.
 // A reverseQueue is the time that ACKs spend in queues, smoothed. A window must cover it, but
 // is not its cause.
 type reverseQueue struct {
-	delay time.Duration // the part that counts
-	whole time.Duration
+	delay time.Duration
 	at    units.Instant
 }
 
@@ -139,7 +113,6 @@ type reverseQueue struct {
 // delays its own ACKs where both share a medium.
 func (q *reverseQueue) observe(now units.Instant, delay, allowance time.Duration) time.Duration {
 	const ownDelay, ownShare = 10 * time.Millisecond, 0.25
-	q.whole += scale(delay-q.whole, weight(now.Sub(q.at), meanMemory))
 	delay = max(0, delay-min(ownDelay, scale(allowance, ownShare)))
 	q.delay += scale(delay-q.delay, weight(now.Sub(q.at), jitterMemory))
 	q.at = now

@@ -11,8 +11,11 @@ const (
 	// steeringHeadroom is the least allowance, as a share of the idle round trip. It is more than our own
 	// senders have, since another's sends in bursts.
 	steeringHeadroom = 0.2
-	// steeringTarget bounds the default target.
-	steeringTarget = 32 * time.Millisecond
+	// The default target is leastSteeringTarget and steeringPathShare of the round trip, up to steeringTarget. It does not
+	// grow further: a window that has been offered takes a round trip longer to fall, and steeringHeadroom is more.
+	leastSteeringTarget, steeringTarget, steeringPathShare = 24 * time.Millisecond, 32 * time.Millisecond, 0.6
+	// jitterGain is the allowance in mean deviations. With less, a wandering delay passes for a queue, and the rate sinks.
+	jitterGain = 6
 	// idleTime without a sample ends what a link's estimates say of the present.
 	idleTime = 2 * time.Second
 )
@@ -55,14 +58,12 @@ type arrival struct {
 	bytes units.Bytes // since the flow's last one
 }
 
-// target does not grow with a long path as the sender's does: a window that has been offered takes
-// a round trip longer to fall, and steeringHeadroom is more.
 func (s *Steering) target() time.Duration {
-	return cmp.Or(s.Target, min(defaultTarget(s.minRTT, 0), steeringTarget))
+	return cmp.Or(s.Target, min(leastSteeringTarget+scale(s.minRTT, steeringPathShare), steeringTarget))
 }
 
 func (s *Steering) allowance() time.Duration {
-	return allowance(s.minRTT, s.jitter, s.target(), steeringHeadroom)
+	return max(scale(s.minRTT, steeringHeadroom), min(jitterGain*s.jitter, s.target()), shortestRound)
 }
 
 // empty reports whether a packet has met hardly any of the queue that the law should keep.

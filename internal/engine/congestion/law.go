@@ -1,0 +1,68 @@
+package congestion
+
+import (
+	"cmp"
+	"time"
+
+	"pepd/internal/engine/units"
+)
+
+// This file is the window that Delay keeps while it tracks a link.
+
+const (
+	// The default target is baseTarget, which covers a busy Wi-Fi channel's pauses, and a part of the round trip, which it
+	// takes to learn of a change, up to usualTarget. Jitter can take it on to maxDefaultTarget.
+	baseTarget, usualTarget, maxDefaultTarget = 8 * time.Millisecond, 22 * time.Millisecond, 75 * time.Millisecond
+	// The window is at least minHeadroom above what the path holds, so that a rate can grow.
+	// Random loss adds to that, up to maxHeadroom: the most that a policer can make us waste.
+	minHeadroom, maxHeadroom = 0.08, 0.27
+	// A few segments more cover a delayed ACK, and give slower paths on one link the larger queue, so that rates
+	// converge. minSegments leave three duplicate ACKs for a loss.
+	extraSegments, steadySegments, minSegments = 4, 3, 4
+	// A link that varies delivers in bursts, and has a segment for each segmentMargin of its margin, up to varyingSegments.
+	// In a fade they would take seconds, so segmentsTime bounds them, or two idle round trips if that is more.
+	varyingSegments, segmentMargin, segmentsTime = 6, 4 * time.Millisecond, 200 * time.Millisecond
+	// marginGain is the margin in mean deviations. Without timestamps, data that comes the other way adds its own queue's
+	// jitter and takes ours for its own, so the wider margin would have the link: twoWayGain leaves each direction its part.
+	marginGain, twoWayGain = 4, 0.4
+	// shortfallGain is how many times a window covers what the queue lacks. An empty queue is the first sign of a faster link.
+	shortfallGain = 2
+	// From jitteryLoss on, jitter may come from loss recovery and an empty queue from a policer.
+	jitteryLoss = 0.02
+)
+
+// defaultTarget is longer on a link whose own pauses are. A call waits for those anyway, and a shorter
+// queue would leave much of the burst after each unused.
+func defaultTarget(minRTT, jitter time.Duration) time.Duration {
+	const pathShare, jitterShare = 0.4, 0.75
+	return max(min(baseTarget+scale(minRTT, pathShare), usualTarget), min(scale(jitter, jitterShare), maxDefaultTarget))
+}
+
+func (d *Delay) allowance() time.Duration {
+	loss := d.loss.random()
+	headroom := min(minHeadroom*d.backoff+loss/(1-loss), maxHeadroom)
+	return max(d.margin(), scale(d.minRTT+d.reverse.delay, headroom), shortestRound)
+}
+
+// margin returns the queue that the link's variation calls for.
+func (d *Delay) margin() time.Duration {
+	if d.twoWay && !d.stamped {
+		return min(scale(d.jitter, twoWayGain*d.backoff), d.delayTarget(), usualTarget)
+	}
+	return min(scale(d.jitter, marginGain*d.backoff), d.delayTarget())
+}
+
+func (d *Delay) delayTarget() time.Duration {
+	return cmp.Or(d.target, d.demand.target(defaultTarget(d.minRTT, d.jitter)))
+}
+
+// law returns the window that the path calls for while it has the link to itself.
+func (d *Delay) law() units.Bytes {
+	covered, margin := d.minRTT+d.reverse.delay+d.allowance(), d.margin()
+	segments := min(max(float64(margin)/float64(segmentMargin), steadySegments), varyingSegments)
+	if d.loss.all() >= jitteryLoss {
+		return max(d.rate.Over(covered)+d.mss.Scale(min(segments, extraSegments)*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
+	}
+	covered += shortfallGain * max(0, margin-max(0, d.recentRTTs[0]-d.minRTT))
+	return max(d.rate.Over(covered)+min(d.mss.Scale(segments*d.backoff), d.rate.Over(max(segmentsTime, 2*d.minRTT))), 2*d.mss)
+}

@@ -1,0 +1,43 @@
+package congestion
+
+import (
+	"time"
+
+	"pepd/internal/engine/units"
+)
+
+// A radio pauses, and then goes on as fast as before. A full window stops the sender meanwhile by itself, and
+// a rate that counted the pause would shrink it just as the link resumes. So Delay's rate is that of
+// the time in which the link serves.
+
+const (
+	// A gap between two deliveries counts for at most usualGap, or the time of its own bytes and gapSegments more.
+	usualGap, gapSegments = 20 * time.Millisecond, 3
+	// Pauses that follow each other are a fade, or the link's own rhythm. So a gap may also be pauseGrowth times
+	// the last long one, which is forgotten within pauseMemory of shorter ones.
+	pauseGrowth, pauseMemory = 1.25, 30 * time.Millisecond
+)
+
+// A serviceClock is the time at the receiver, without the link's pauses.
+type serviceClock struct {
+	arrivedAt units.Instant // of the last delivery
+	reverse   time.Duration // the last that was known of an ACK's time in queues
+	pause     time.Duration
+}
+
+// advance returns how long the link has taken for what an ACK delivers.
+func (c *serviceClock) advance(a *Ack, rate units.Rate, mss units.Bytes) time.Duration {
+	if a.RTT > 0 {
+		c.reverse = a.Reverse
+	}
+	gap := max(0, a.Now.Add(-c.reverse).Sub(c.arrivedAt))
+	served := min(gap, max(usualGap, scale(c.pause, pauseGrowth), rate.TimeFor(a.Delivered+gapSegments*mss)))
+	c.arrivedAt, c.pause = c.arrivedAt.Add(gap), max(gap, scale(c.pause, float64(pauseMemory)/float64(pauseMemory+gap)))
+	return served
+}
+
+// serviceRate returns the average of a rate, which stands for its memory, and a delivery.
+func serviceRate(rate units.Rate, delivered units.Bytes, served, minRTT time.Duration) units.Rate {
+	memory := max(rateMemory, minRTT/2)
+	return rate.Scale(float64(memory)/float64(memory+served)) + delivered.Per(memory+served)
+}
