@@ -12,7 +12,7 @@ import (
 const (
 	// The default target is baseTarget, which covers a busy Wi-Fi channel's pauses, and a part of the round trip, which it
 	// takes to learn of a change, up to usualTarget. Jitter can take it on to maxDefaultTarget.
-	baseTarget, usualTarget, maxDefaultTarget = 8 * time.Millisecond, 22 * time.Millisecond, 75 * time.Millisecond
+	baseTarget, usualTarget, maxDefaultTarget = 9 * time.Millisecond, 22 * time.Millisecond, 75 * time.Millisecond
 	// The window is at least minHeadroom above what the path holds, so that a rate can grow.
 	// Random loss adds to that, up to maxHeadroom: the most that a policer can make us waste.
 	minHeadroom, maxHeadroom = 0.08, 0.27
