@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"pepd/config"
+	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 	"pepd/internal/lab/emu"
 	"pepd/internal/lab/sim"
@@ -81,7 +82,7 @@ func (t responseTable) senders() []namedPolicy {
 	}
 }
 
-type responseRow struct{ slowest, fastest, drops, resent, spurious sample }
+type responseRow struct{ slowest, fastest, drops, dataDrops, resent, spurious sample }
 
 type responsesResult struct {
 	Options
@@ -106,10 +107,32 @@ func stallResponses(ctx context.Context, o Options) (*responsesResult, error) {
 	return r, r.inParallel(ctx, jobs)
 }
 
+// countDataDrops adds to a wire's filter. Its result says how many packets the link's queue has dropped, but for
+// probes and bare ACKs. A drop is that of the last packet offered.
+func countDataDrops(wire *sim.Wire, link *emu.Link) (count func() int64) {
+	var drops, seen int64
+	var p packet.Packet
+	count = func() int64 {
+		all := link.Stats().QueueDrops
+		if len(p.Payload) > 1 {
+			drops += all - seen
+		}
+		seen = all
+		return drops
+	}
+	filter := wire.Filter
+	wire.Filter = func(pkt []byte) bool {
+		count()
+		return p.Parse(pkt, false) == nil && filter(pkt)
+	}
+	return count
+}
+
 func (row *responseRow) run(w *sim.World, t responseTable) error {
 	down := w.Down.Link()
 	t.disturb(w)
 	resent := countResends(w.Down)
+	dataDrops := countDataDrops(w.Down, down)
 	var rates sample
 	for range t.flows {
 		client, server := w.Connect(sim.Dial{Client: sim.Stack{NoTimestamps: true, NoScaling: true, AckDelay: linux24AckDelay}})
@@ -123,6 +146,7 @@ func (row *responseRow) run(w *sim.World, t responseTable) error {
 	row.slowest.add(slices.Min(rates))
 	row.fastest.add(slices.Max(rates))
 	row.drops.add(float64(packetsDropped(down)))
+	row.dataDrops.add(float64(dataDrops()))
 	row.resent.add(float64(*resent))
 	row.spurious.add(float64(w.Gateway.Status().Links[0].TimeoutsSpurious))
 	return checkSplit(w, int64(t.flows))
@@ -133,7 +157,7 @@ func (r *responsesResult) String() string {
 means in Sarolahti's dissertation.
 `, r.Runs, r.Seed)
 	for _, setUp := range responseTables {
-		t := table{{"Sender", "Slowest, B/s", "Paper", "Fastest, B/s", "Paper", "Drops", "Paper", "Retransmissions", "Paper"}}
+		t := table{{"Sender", "Slowest, B/s", "Paper", "Fastest, B/s", "Paper", "Drops", "Paper", "Of data", "Retransmissions", "Paper"}}
 		for i, sender := range setUp.senders() {
 			row, paper := r.rows[setUp.number][i], [4]string{"-", "-", "-", "-"}
 			if i < len(setUp.paper) {
@@ -141,7 +165,7 @@ means in Sarolahti's dissertation.
 				paper = [4]string{fmt.Sprint(p.slowest), fmt.Sprint(p.fastest), fmt.Sprintf("%.1f", p.drops), fmt.Sprintf("%.1f", p.resent)}
 			}
 			t.add(sender.name, row.slowest.formatMean(0), paper[0], row.fastest.formatMean(0), paper[1],
-				row.drops.formatMean(1), paper[2], row.resent.formatMean(1), paper[3])
+				row.drops.formatMean(1), paper[2], row.dataDrops.formatMean(1), row.resent.formatMean(1), paper[3])
 		}
 		text += fmt.Sprintf("\n%s (Table %s):\n\n%v", setUp.about, setUp.number, t)
 	}
