@@ -25,8 +25,7 @@ type Delay struct {
 	backoff     float64    // the share of our usual queue that the buffer has room for
 
 	service serviceClock
-	// twoWay says that bulk data comes the other way, and stamped that ACKs tell how long they wait behind it.
-	twoWay, stamped bool
+	twoWay  bool // bulk data comes the other way too
 	// heldUntil is the end of the last drain or regrowth, in which the window and not the link set the rate.
 	heldUntil units.Instant
 
@@ -56,7 +55,7 @@ const (
 	lossyLink, lossySegments = 0.002, 16
 	// searchGain, 4 ln 2, is the pace that doubles the rate in each round.
 	searchGain = 2.77
-	// The pace is a window in an idle round trip, and at least minPaceGain times the rate.
+	// The pace is at least minPaceGain times the rate.
 	minPaceGain = 1.25
 	// decisiveRounds in a row, without a queue or without growth, are more than chance.
 	decisiveRounds = 3
@@ -87,7 +86,6 @@ func NewDelay(now units.Instant, s Start) *Delay {
 func (d *Delay) OnAck(a *Ack) {
 	served := d.service.advance(a, d.rate, d.mss)
 	if a.RTT > 0 {
-		d.stamped = a.Stamped
 		a.Reverse = d.reverse.observe(a.Now, a.Reverse, d.allowance())
 	}
 	if d.observe(a, d.cross.rate) {
@@ -116,8 +114,8 @@ func (d *Delay) OnAck(a *Ack) {
 	}
 }
 
-// follow moves the rate by the time in which the link has served an ACK's data. Gaps that come of a lack of data, of
-// our own holding back or of heavy loss are not the link's: it then goes by what a whole round trip has delivered.
+// follow moves the rate by the time in which the link has served an ACK's data. Gaps that come of a lack of data or of heavy
+// loss are not the link's, so it then goes by what a whole round trip has delivered. Our own holding back counts for nothing.
 func (d *Delay) follow(a *Ack, served time.Duration) {
 	s := rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, a.AppLimited}
 	if a.AppLimited || a.RateSince < d.heldUntil || d.last.overflowed() || d.current.overflowed() {
@@ -307,7 +305,7 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 	case d.phase == search:
 		return max(d.startRate, d.rate.Scale(searchGain)), 0
 	case !d.cross.competing:
-		// Where the allowance is most of the window, as on Wi-Fi, that would be no pace at all.
+		// A window goes in an idle round trip. On Wi-Fi that is next to nothing, so it has half of the time that it covers.
 		idle := d.minRTT + d.reverse.delay
 		return max(d.cwnd.Per(max(idle, (idle+d.allowance())/2, shortestRound)), d.rate.Scale(minPaceGain)), 0
 	}

@@ -11,8 +11,8 @@ import (
 
 const (
 	// The default target is baseTarget, which covers a busy Wi-Fi channel's pauses, and a part of the round trip, which it
-	// takes to learn of a change, up to usualTarget. Jitter can take it on to maxDefaultTarget.
-	baseTarget, usualTarget, maxDefaultTarget = 9 * time.Millisecond, 22 * time.Millisecond, 75 * time.Millisecond
+	// takes to learn of a change, up to usualTarget. It can go on to maxDefaultTarget.
+	baseTarget, usualTarget, maxDefaultTarget = 9 * time.Millisecond, 22 * time.Millisecond, 90 * time.Millisecond
 	// The window is at least minHeadroom above what the path holds, so that a rate can grow.
 	// Random loss adds to that, up to maxHeadroom: the most that a policer can make us waste.
 	minHeadroom, maxHeadroom = 0.08, 0.27
@@ -31,11 +31,13 @@ const (
 	jitteryLoss = 0.02
 )
 
-// defaultTarget is longer on a link whose own pauses are. A call waits for those anyway, and a shorter
-// queue would leave much of the burst after each unused.
-func defaultTarget(minRTT, jitter time.Duration) time.Duration {
-	const pathShare, jitterShare = 0.4, 0.75
-	return max(min(baseTarget+scale(minRTT, pathShare), usualTarget), min(scale(jitter, jitterShare), maxDefaultTarget))
+// defaultTarget is longer on a link whose own pauses are. A call waits for those anyway, and a shorter queue would leave
+// much of the burst after each unused. On a long path, ACKs that come in bursts add to it: the link idles between them.
+func defaultTarget(minRTT, jitter, ackDelay time.Duration) time.Duration {
+	const pathShare, jitterShare, ackShare = 1.0 / 3, 0.75, 1.5
+	byPath := baseTarget + scale(minRTT, pathShare)
+	usual := min(byPath, usualTarget)
+	return min(max(usual, scale(jitter, jitterShare))+min(scale(ackDelay, ackShare), byPath-usual), maxDefaultTarget)
 }
 
 func (d *Delay) allowance() time.Duration {
@@ -46,14 +48,14 @@ func (d *Delay) allowance() time.Duration {
 
 // margin returns the queue that the link's variation calls for.
 func (d *Delay) margin() time.Duration {
-	if d.twoWay && !d.stamped {
+	if d.twoWay && !d.service.stamped() {
 		return min(scale(d.jitter, twoWayGain*d.backoff), d.delayTarget(), usualTarget)
 	}
 	return min(scale(d.jitter, marginGain*d.backoff), d.delayTarget())
 }
 
 func (d *Delay) delayTarget() time.Duration {
-	return cmp.Or(d.target, d.demand.target(defaultTarget(d.minRTT, d.jitter)))
+	return cmp.Or(d.target, d.demand.target(defaultTarget(d.minRTT, d.jitter, d.reverse.whole)))
 }
 
 // law returns the window that the path calls for while it has the link to itself.

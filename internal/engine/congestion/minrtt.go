@@ -57,7 +57,9 @@ func (d *Delay) checkMinRTT(now units.Instant) {
 	}
 	d.enter(drain)
 	if c.priorRTT = d.last.meanRTT(); !d.cross.competing {
-		d.cwnd = max(min(d.rate, d.last.delivered.Per(d.last.length)).Over(d.minRTT+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
+		// The rate leaves pauses out, so the path may hold less. The last round may have had a long silence in it.
+		rate := min(d.rate, max(d.last.delivered.Per(d.last.length), d.rate/2))
+		d.cwnd = max(rate.Over(d.minRTT+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
 	}
 }
 

@@ -105,7 +105,8 @@ func (f *rateFilter) packetTime() time.Duration { return shortestRound + f.rate.
 // A reverseQueue is the time that ACKs spend in queues, smoothed. A window must cover it, but
 // is not its cause.
 type reverseQueue struct {
-	delay time.Duration
+	delay time.Duration // the part that counts
+	whole time.Duration
 	at    units.Instant
 }
 
@@ -113,6 +114,7 @@ type reverseQueue struct {
 // delays its own ACKs where both share a medium.
 func (q *reverseQueue) observe(now units.Instant, delay, allowance time.Duration) time.Duration {
 	const ownDelay, ownShare = 10 * time.Millisecond, 0.25
+	q.whole += scale(delay-q.whole, weight(now.Sub(q.at), meanMemory))
 	delay = max(0, delay-min(ownDelay, scale(allowance, ownShare)))
 	q.delay += scale(delay-q.delay, weight(now.Sub(q.at), jitterMemory))
 	q.at = now

@@ -14,27 +14,36 @@ const (
 	// A gap between two deliveries counts for at most usualGap, or the time of its own bytes and gapSegments more.
 	usualGap, gapSegments = 20 * time.Millisecond, 3
 	// Pauses that follow each other are a fade, or the link's own rhythm. So a gap may also be pauseGrowth times
-	// the last long one, which is forgotten within pauseMemory of shorter ones.
+	// the last long one, which fades with a time constant of pauseMemory.
 	pauseGrowth, pauseMemory = 1.25, 30 * time.Millisecond
 )
 
 // A serviceClock is the time at the receiver, without the link's pauses.
 type serviceClock struct {
 	arrivedAt units.Instant // of the last delivery
-	reverse   time.Duration // the last that was known of an ACK's time in queues
 	pause     time.Duration
+	// reverse is the last that was known of an ACK's time in queues. Only some of a path's flows may tell it.
+	reverse      time.Duration
+	stampedUntil units.Instant
 }
 
 // advance returns how long the link has taken for what an ACK delivers.
 func (c *serviceClock) advance(a *Ack, rate units.Rate, mss units.Bytes) time.Duration {
-	if a.RTT > 0 {
-		c.reverse = a.Reverse
+	if a.Stamped {
+		c.reverse, c.stampedUntil = a.Reverse, a.Now.Add(meanMemory)
 	}
 	gap := max(0, a.Now.Add(-c.reverse).Sub(c.arrivedAt))
 	served := min(gap, max(usualGap, scale(c.pause, pauseGrowth), rate.TimeFor(a.Delivered+gapSegments*mss)))
-	c.arrivedAt, c.pause = c.arrivedAt.Add(gap), max(gap, scale(c.pause, float64(pauseMemory)/float64(pauseMemory+gap)))
+	c.pause = scale(c.pause, float64(pauseMemory)/float64(pauseMemory+gap))
+	if c.arrivedAt > 0 && !a.AppLimited { // or else nothing was waiting
+		c.pause = max(c.pause, gap)
+	}
+	c.arrivedAt = c.arrivedAt.Add(gap)
 	return served
 }
+
+// stamped reports whether the receiver's timestamps have lately told how long ACKs wait.
+func (c *serviceClock) stamped() bool { return c.arrivedAt < c.stampedUntil }
 
 // serviceRate returns the average of a rate, which stands for its memory, and a delivery.
 func serviceRate(rate units.Rate, delivered units.Bytes, served, minRTT time.Duration) units.Rate {

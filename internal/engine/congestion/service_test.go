@@ -25,7 +25,7 @@ const (
 // ack comes after a gap, and has spent so long in queues.
 func (r *receiver) ack(gap, reverse time.Duration) {
 	r.now = r.now.Add(gap)
-	a := &Ack{Now: r.now, Delivered: ackBytes, RTT: 40*time.Millisecond + reverse, Reverse: reverse}
+	a := &Ack{Now: r.now, Delivered: ackBytes, RTT: 40*time.Millisecond + reverse, Reverse: reverse, Stamped: true}
 	r.rate = serviceRate(r.rate, a.Delivered, r.clock.advance(a, r.rate, ackBytes/2), 40*time.Millisecond)
 }
 
@@ -76,4 +76,28 @@ func TestACKsThatWereHeldUpDoNotMoveTheRate(t *testing.T) {
 		r.ack(0, time.Duration(i)*ackGap)
 		assert.InDelta(t, 1, r.share(), 0.001)
 	}
+}
+
+func TestAnACKWithoutTimestampsDoesNotMoveTheClock(t *testing.T) {
+	const reverse = 300 * time.Millisecond
+	r := receiver{rate: ackRate, now: units.Instant(time.Second)}
+	for range 500 {
+		r.ack(ackGap, reverse)
+	}
+	r.clock.advance(&Ack{Now: r.now, Delivered: 100, RTT: reverse}, r.rate, ackBytes/2)
+	assert.True(t, r.clock.stamped())
+	for range 200 {
+		r.ack(ackGap, reverse)
+		assert.InDelta(t, 1, r.share(), 0.01)
+	}
+}
+
+func TestIdleTimeIsNoPause(t *testing.T) {
+	r := receiver{rate: ackRate}
+	r.acks(500, ackGap)
+	r.now = r.now.Add(10 * time.Second)
+	r.clock.advance(&Ack{Now: r.now, Delivered: ackBytes, AppLimited: true}, r.rate, ackBytes/2)
+	r.acks(10, ackGap)
+	r.ack(time.Second, 0)
+	assert.InDelta(t, 0.89, r.share(), 0.01)
 }
