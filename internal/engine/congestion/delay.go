@@ -26,6 +26,7 @@ type Delay struct {
 
 	service serviceClock
 	twoWay  bool // bulk data comes the other way too
+	mixed   bool // the ACKs are those of several hosts, so their gaps are not the link's
 	// heldUntil is the end of the last drain or regrowth, in which the window and not the link set the rate.
 	heldUntil units.Instant
 
@@ -118,7 +119,7 @@ func (d *Delay) OnAck(a *Ack) {
 // loss are not the link's, so it then goes by what a whole round trip has delivered. Our own holding back counts for nothing.
 func (d *Delay) follow(a *Ack, served time.Duration) {
 	s := rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, a.AppLimited}
-	if a.AppLimited || a.RateSince < d.heldUntil || d.last.overflowed() || d.current.overflowed() {
+	if d.mixed || a.AppLimited || a.RateSince < d.heldUntil || d.last.overflowed() || d.current.overflowed() {
 		d.smooth(s)
 		return
 	}

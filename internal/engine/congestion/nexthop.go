@@ -28,7 +28,6 @@ type NextHopPacer struct {
 	delivered units.Bytes
 	holding   bool // the pacer has held a sender back
 	lastRate  units.Rate
-	starved   bool // the last round had neither that nor a queue
 }
 
 // Engage says that several Paths are busy. Together they have flight bytes
@@ -38,7 +37,7 @@ func (t *NextHopPacer) Engage(now units.Instant, mss, flight units.Bytes, rtt, t
 		rtt = max(rtt, shortestRound)
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
 		*t = NextHopPacer{delay: NewDelay(now, start), mss: mss, base: rtt, start: now}
-		t.delay.heldBack = 2 * mss
+		t.delay.heldBack, t.delay.mixed = 2*mss, true
 	}
 	t.until = now.Add(pacerLinger)
 }
@@ -87,7 +86,7 @@ func (t *NextHopPacer) onAck(from *Ack, minRTT time.Duration) {
 	if t.delay == nil {
 		return
 	}
-	a := Ack{Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, WindowLimited: t.holding, RateSince: t.start}
+	a := Ack{Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, WindowLimited: t.holding}
 	if from.RTT > 0 {
 		// A flow that began behind a queue takes it for part of its path, so one sample says little.
 		t.queue += (max(0, from.RTT-from.Reverse-minRTT) - t.queue) / 8
@@ -96,9 +95,10 @@ func (t *NextHopPacer) onAck(from *Ack, minRTT time.Duration) {
 	t.delivered += a.Delivered
 	if elapsed := a.Now.Sub(t.start); elapsed >= t.base+t.queue {
 		t.lastRate = t.delivered.Per(elapsed)
-		a.NewRound, a.Rate, t.starved = true, t.lastRate, !t.holding && !t.delay.queued(t.base+t.queue)
+		a.NewRound, a.Rate, a.AppLimited = true, t.lastRate, !t.holding && !t.delay.queued(t.base+t.queue)
+		a.RateSince = t.start
 		t.start, t.delivered, t.holding = a.Now, 0, false
 	}
-	a.InFlight, a.AppLimited = t.lastRate.Over(t.base+t.queue), t.starved
+	a.InFlight = t.lastRate.Over(t.base + t.queue)
 	t.delay.OnAck(&a)
 }
