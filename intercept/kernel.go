@@ -134,6 +134,9 @@ func (k *Kernel) Receive(decide func(units.Instant, *datapath.Arrival) datapath.
 	return k.queue.receive(decide), nil
 }
 
+// Backlog returns about how much the last Receive has left waiting.
+func (k *Kernel) Backlog() units.Bytes { return k.queue.backlog() }
+
 // Flush sends the packets that the ports have collected, and any verdicts that
 // the kernel had no memory for.
 func (k *Kernel) Flush() error {

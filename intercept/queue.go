@@ -209,6 +209,15 @@ func (q *queue) receive(decide func(units.Instant, *datapath.Arrival) datapath.V
 	return q.behind
 }
 
+func (q *queue) backlog() units.Bytes {
+	if !q.behind {
+		return 0
+	}
+	// The first of the socket's figures is the memory of its messages.
+	n, _ := unix.GetsockoptInt(q.fd(), unix.SOL_SOCKET, unix.SO_MEMINFO)
+	return units.Bytes(n)
+}
+
 func (q *queue) read(decide func(units.Instant, *datapath.Arrival) datapath.Verdict) (more bool) {
 	n, errno := transfer(unix.SYS_RECVMMSG, q.fd(), q.msgs[:q.batch])
 	switch errno {

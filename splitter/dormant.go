@@ -35,7 +35,7 @@ func (s *Splitter) eachFlow(do func(*flow)) {
 }
 
 func (g *leg) idle() bool {
-	return g.tracer == nil && g.observer == nil && g.conn.Idle() && (g.radio == nil || g.radio.Idle())
+	return !g.inLine && g.tracer == nil && g.observer == nil && g.conn.Idle() && (g.radio == nil || g.radio.Idle())
 }
 
 // suspend makes a flow dormant, if both of its legs are idle.

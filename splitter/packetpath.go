@@ -24,6 +24,7 @@ import (
 func (s *Splitter) Input(now units.Instant, a *datapath.Arrival) datapath.Verdict {
 	p := &s.in
 	s.now = now
+	s.turns.read += units.Bytes(len(a.Data))
 	if err := p.Parse(a.Data, a.Cut); err != nil {
 		if report, ok := packet.ParseTooBig(a.Data); ok {
 			s.tooBig(now, report, a.In == 0)
@@ -178,7 +179,8 @@ func (g *leg) receive(now units.Instant, seg *packet.Segment) (event tcp.Event) 
 // timers that have expired.
 func (s *Splitter) Flush(now units.Instant) {
 	s.now = now
-	if s.batchDelay = 0; len(s.dirty) > 0 {
+	s.totals.WindowTurns += s.turns.give(now)
+	if s.batchDelay = 0; len(s.dirty) > 0 && !s.turns.on {
 		s.batchDelay = maxBatchDelay
 	}
 	for i := 0; i < len(s.dirty); i++ { //nolint:intrange // the list grows when a flow touches itself
@@ -242,6 +244,7 @@ func (f *flow) Wake(now units.Instant) {
 // send does all that is due toward the host.
 func (g *leg) send(now units.Instant) {
 	g.conn.SetBuffer(g.sizer.size(now, g))
+	g.flow.s.turns.join(g)
 	g.check.windowWasClosed = g.check.windowWasClosed || !g.conn.WindowOpen()
 	g.conn.CapMSS(now, g.mss())
 	g.conn.Withhold(g.other.unreachable(now))

@@ -46,6 +46,7 @@ type Splitter struct {
 	roomyAt    units.Instant // as a client's, of all memory
 	suspicion  suspicion
 	batchDelay time.Duration
+	turns      turns
 
 	comparison comparison
 	watched    map[packet.Tuple]*watchedHost // as legs
@@ -132,7 +133,7 @@ func (s *Splitter) Deadline() units.Instant {
 	if len(s.dirty) > 0 {
 		return 0
 	}
-	return s.timers.Deadline()
+	return min(s.timers.Deadline(), s.turns.deadline())
 }
 
 // BatchDelay returns how long the packets that follow the last Flush may be left to

@@ -36,6 +36,7 @@ func (w *worker) loop() error {
 		w.checkLease(now)
 		more, _ := k.Receive(decide)
 		now = intercept.Now()
+		s.SetBacklog(k.Backlog())
 		s.Flush(now)
 		_ = k.Flush()
 		w.trim(now)

@@ -32,6 +32,7 @@ type receiver struct {
 	buffer  units.Bytes // how much may be held
 	offered packet.Seq  // the right edge last advertised
 	edge    packet.Seq  // the furthest edge ever advertised
+	ration  ration
 
 	steering *congestion.Steering // nil unless the peer is to be steered
 	inflow   *congestion.Inflow   // nil until it has sent some
@@ -230,16 +231,23 @@ func (r *receiver) possibleEdge() packet.Seq {
 		return offered
 	}
 	unit := units.Bytes(1) << r.shift
-	window := r.in.Start().Add(max(r.buffer, 2*unit)).Sub(ack)
-	if r.limit > 0 {
-		window = min(window, r.steeredWindow(ack, unit))
-	}
-	edge := ack.Add(min(window/unit, math.MaxUint16) * unit)
+	window := r.ration.limit(ack, r.possibleWindow(ack))
+	edge := ack.Add(window / unit * unit)
 	seemsClosed := offered.Sub(ack) < unit && window >= max(unit, r.mss)
 	if edge.Sub(offered) < min(r.mss, r.buffer/2) && !seemsClosed {
 		return offered
 	}
 	return edge
+}
+
+// possibleWindow returns the window beyond ack that the buffer, steering and the scale allow.
+func (r *receiver) possibleWindow(ack packet.Seq) units.Bytes {
+	unit := units.Bytes(1) << r.shift
+	window := min(r.in.Start().Add(max(r.buffer, 2*unit)).Sub(ack), math.MaxUint16*unit)
+	if r.limit > 0 {
+		return min(window, r.steeredWindow(ack, unit))
+	}
+	return window
 }
 
 // acknowledge fills in the ACK fields of a segment that is about to leave.

@@ -66,7 +66,7 @@ func Suite() []Group {
 		{"What pepd compare reports", []Entry{entry("compare", 1, direct), entry("compare-lossy", 1, direct), entry("compare-clean", 1, alone)}},
 		{"Speed and memory", []Entry{
 			entry("speed", 5, three), entry("many", 3, three), entry("upload", 3, proxies), entry("packets", 3, three),
-			entry("connect", 3, three), entry("echo", 3, three),
+			entry("many-packets", 3, three), entry("connect", 3, three), entry("echo", 3, three),
 			entry("memory", 1, proxies), entry("scale", 1, alone),
 		}},
 		{"No harm, between kernel hosts", harmSample(direct)},

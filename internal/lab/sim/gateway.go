@@ -39,6 +39,8 @@ type Gateway struct {
 	Logged int
 	// Prioritised keeps every packet out of the log, by a priority that the queue does not tell.
 	Prioritised bool
+	// Processor is infinitely fast unless it is given a Speed.
+	Processor Processor
 	// Firewall drops the packets for which it returns false, if it is set.
 	Firewall func(datapath.Route) bool
 	// Driver drops the splitter's own packets for which it returns false, if it is set.
@@ -65,6 +67,7 @@ func newGateway(w *World) (*Gateway, error) {
 		mss: map[packet.Tuple]units.Bytes{}, claimed: map[packet.Tuple]bool{}, logged: map[packet.Tuple]bool{},
 		arrived: map[packet.Tuple]bool{}, deleted: map[packet.Tuple]bool{}, Outcomes: map[datapath.Outcome]int{},
 	}
+	g.Processor.gateway = g
 	if cfg := w.cfg.Pepd; cfg != nil {
 		var err error
 		if g.pool, err = held.Map(cfg.Limits.Memory, cfg.Limits.Flows); err != nil {
@@ -91,6 +94,7 @@ func (g *Gateway) Status() *control.Status {
 
 func (g *Gateway) flush() {
 	if g.Splitter != nil {
+		g.Splitter.SetBacklog(g.Processor.Backlog)
 		g.Splitter.Flush(g.world.now)
 	}
 }
@@ -109,13 +113,13 @@ func (g *Gateway) track(toClient, toServer packet.Tuple, mss units.Bytes) {
 }
 
 func (g *Gateway) fromClientBy(r Radio) func(pkt []byte) {
-	return func(pkt []byte) { g.forward(pkt, datapath.Route{In: r.device(), Out: wired}) }
+	return func(pkt []byte) { g.Processor.take(pkt, datapath.Route{In: r.device(), Out: wired}) }
 }
 
 func (g *Gateway) fromServer(pkt []byte) {
 	// The kernel forwards nothing by an interface that is down.
 	if !g.wire(g.toClient).unplugged {
-		g.forward(pkt, datapath.Route{In: wired, Out: g.toClient})
+		g.Processor.take(pkt, datapath.Route{In: wired, Out: g.toClient})
 	}
 }
 

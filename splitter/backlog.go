@@ -1,0 +1,84 @@
+package splitter
+
+import (
+	"time"
+
+	"pepd/internal/engine/container"
+	"pepd/internal/engine/units"
+)
+
+// When the processor is slower than the links, all that the windows allow ends up waiting to be read. Every flow is
+// delayed by that backlog, a radio's controller takes it for the radio's queue, and the flows' packets come mixed,
+// so that each needs an ACK of its own. So the bulk flows' windows then open in turn, as fast as the backlog is read.
+
+const (
+	// Every waiting window has its turn in about a turnRound. That is short of any timer of its sender's.
+	turnRound = 32 * time.Millisecond
+	// The backlog is kept to what is read in backlogTime, or to minBacklog. A turn is at most a third of that.
+	backlogTime, minBacklog, minTurns = 2 * time.Millisecond, 256 * units.KiB, 3
+	// Windows open at maxGain times the rate of reading with no backlog, and at that rate with just that much. They
+	// never do at less than minGain, or a distant sender's data would come in waves.
+	minGain, maxGain = 0.75, 2
+	// idleTurn is how long the windows wait while no packet comes.
+	idleTurn = backlogTime / 4
+	// freeBytes is what a host may send before it has to take turns.
+	freeBytes = 4 * startBuffer
+)
+
+// turns is the line of legs whose receive windows could open.
+type turns struct {
+	waiting container.Deque[*leg]
+	on      bool
+
+	backlog units.Bytes // still to be read
+	read    units.Bytes // since the last Flush
+	recent  units.Bytes // in about the last turnRound
+	at      units.Instant
+	credit  units.Bytes // how far windows may open, or have gone beyond that
+}
+
+// SetBacklog says how much is left waiting after the packets that the next Flush follows.
+func (s *Splitter) SetBacklog(n units.Bytes) { s.turns.backlog = n }
+
+// give has as many windows open as the backlog leaves room for, and returns how many those are.
+func (t *turns) give(now units.Instant) (given int64) {
+	elapsed := now.Sub(t.at)
+	t.recent = (t.recent + t.read).Scale(float64(turnRound) / float64(turnRound+elapsed))
+	t.read, t.at = 0, now
+	if !t.on && t.backlog <= minBacklog {
+		return 0
+	}
+	rate := max(t.recent, minBacklog).Per(turnRound)
+	target := max(rate.Over(backlogTime), minBacklog)
+	gain := max(maxGain-(maxGain-1)*float64(t.backlog)/float64(target), minGain)
+	t.credit = min(t.credit, 0) + min(rate.Over(elapsed).Scale(gain), target)
+	share := min(t.recent/units.Bytes(max(1, t.waiting.Len())), target/minTurns)
+	for t.credit > 0 && t.waiting.Len() > 0 {
+		g := t.waiting.Pop()
+		if g.inLine = false; g.flow.state != ended {
+			n := min(g.conn.Wanted(), max(share, g.flow.bulk()))
+			g.conn.Extend(n)
+			g.flow.touch()
+			t.credit -= n
+			given++
+		}
+	}
+	t.on = t.waiting.Len() > 0 || t.on && t.credit < 0 || t.backlog > target
+	return given
+}
+
+// join rations the leg's window while windows take turns, and puts it in line if it could open further.
+func (t *turns) join(g *leg) {
+	g.conn.Ration(t.on && g.conn.Stats().BytesReceived >= freeBytes)
+	if !g.inLine && g.conn.Wanted() > 0 {
+		g.inLine = true
+		t.waiting.Push(g)
+	}
+}
+
+func (t *turns) deadline() units.Instant {
+	if t.waiting.Len() == 0 {
+		return units.Never
+	}
+	return t.at.Add(idleTurn)
+}
