@@ -21,6 +21,7 @@ import (
 
 	"pepd/config"
 	"pepd/internal/engine/datapath"
+	"pepd/internal/engine/held"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 	"pepd/internal/operator/control"
@@ -93,6 +94,9 @@ func (k *Kernel) SetLinks(links []config.Link) {
 	k.generation.Add(1)
 }
 
+// ReadInto has large packets read into the pool's buffers, from where their data need not be copied.
+func (k *Kernel) ReadInto(pool *held.Pool) { k.queue.slots.pool = pool }
+
 // Now reads the clock that Wait goes by.
 func Now() units.Instant { return monotonicNow() }
 
@@ -146,7 +150,7 @@ func (k *Kernel) Flush() error {
 }
 
 // Trim returns the packet buffers' memory to the system until it is next needed.
-func (k *Kernel) Trim() { k.queue.trim() }
+func (k *Kernel) Trim() { k.queue.slots.trim() }
 
 // Report returns the counters of the packet path.
 func (k *Kernel) Report() control.Kernel {

@@ -12,6 +12,7 @@ import (
 
 	"pepd/config"
 	"pepd/internal/engine/datapath"
+	"pepd/internal/engine/held"
 	"pepd/internal/engine/units"
 )
 
@@ -20,8 +21,6 @@ const (
 	// would leave the cache before they are stored.
 	batchBytes         = 1 << 20
 	minBatch, maxBatch = 16, 64
-	// slotSize holds the largest queued packet and its attributes.
-	slotSize = 68 * 1024
 	// queueShare is the part of limits.memory that the socket's buffer gets. The
 	// kernel doubles it, which makes room for the windows that one client's flows may have
 	// open. It keeps each waiting packet beside its copy there.
@@ -59,9 +58,7 @@ const (
 type queue struct {
 	number uint16
 	polls  [2]unix.PollFd // the queue's socket, then an eventfd for interrupt
-	slots  []byte
-	iovecs [maxBatch]unix.Iovec
-	msgs   [maxBatch]mmsghdr
+	slots  slots
 	batch  int  // how many to read next
 	behind bool // the last read has left messages
 
@@ -135,18 +132,12 @@ func (q *queue) prepare(buffer units.Bytes) error {
 		return os.NewSyscallError("eventfd", err)
 	}
 	q.polls[1].Fd = int32(wake)
-	q.slots, err = unix.Mmap(-1, 0, maxBatch*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
-	if err != nil {
-		return os.NewSyscallError("mmap", err)
-	}
-	for i := range q.msgs {
-		q.iovecs[i] = iovec(q.slot(i))
-		q.msgs[i].Iov = &q.iovecs[i]
-		q.msgs[i].SetIovlen(1)
+	if err := q.slots.open(); err != nil {
+		return err
 	}
 	if err := errors.Join(
 		setBuffer(q.fd(), unix.SO_RCVBUFFORCE, unix.SO_RCVBUF, buffer),
-		setBuffer(q.fd(), unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, verdictBytes+slotSize),
+		setBuffer(q.fd(), unix.SO_SNDBUFFORCE, unix.SO_SNDBUF, verdictBytes+held.BufferSize),
 	); err != nil {
 		return os.NewSyscallError("setsockopt", err)
 	}
@@ -156,20 +147,13 @@ func (q *queue) prepare(buffer units.Bytes) error {
 	return os.NewSyscallError("write", err)
 }
 
-func (q *queue) slot(i int) []byte { return q.slots[i*slotSize : (i+1)*slotSize] }
-
 func (q *queue) Close() error {
 	err := errors.Join(unix.Close(q.fd()), q.log.Close())
 	if q.polls[1].Fd >= 0 {
 		err = errors.Join(err, unix.Close(int(q.polls[1].Fd)))
 	}
-	if q.slots != nil {
-		err = errors.Join(err, unix.Munmap(q.slots))
-	}
-	return err
+	return errors.Join(err, q.slots.Close())
 }
-
-func (q *queue) trim() { _ = unix.Madvise(q.slots, unix.MADV_DONTNEED) }
 
 func (q *queue) wait(deadline units.Instant, polls []unix.PollFd) {
 	var left unix.Timespec
@@ -204,7 +188,9 @@ func (q *queue) interrupt() {
 
 func (q *queue) receive(decide func(units.Instant, *datapath.Arrival) datapath.Verdict) (more bool) {
 	q.log.beforeRead(q.behind)
+	q.slots.borrow(q.batch)
 	q.behind = q.read(decide)
+	q.slots.giveBack()
 	q.log.afterRead(q.behind)
 	return q.behind
 }
@@ -219,7 +205,7 @@ func (q *queue) backlog() units.Bytes {
 }
 
 func (q *queue) read(decide func(units.Instant, *datapath.Arrival) datapath.Verdict) (more bool) {
-	n, errno := transfer(unix.SYS_RECVMMSG, q.fd(), q.msgs[:q.batch])
+	n, errno := transfer(unix.SYS_RECVMMSG, q.fd(), q.slots.msgs[:q.batch])
 	switch errno {
 	case 0:
 	case unix.EAGAIN, unix.EINTR:
@@ -233,12 +219,14 @@ func (q *queue) read(decide func(units.Instant, *datapath.Arrival) datapath.Verd
 	}
 	now, size := monotonicNow(), 1
 	for i := range n {
-		size += int(q.msgs[i].n)
-		for kind, body := range messages(q.slot(i)[:q.msgs[i].n]) {
+		filled := q.slots.filled(i)
+		size += len(filled)
+		for kind, body := range messages(filled) {
 			switch kind {
 			case msgPacket:
 				if id, ok := parseArrival(body, &q.arrival); ok {
 					q.drops.see(&q.drops.queued, id)
+					q.slots.saw(&q.arrival)
 					q.addVerdict(id, decide(now, &q.arrival))
 				}
 			case msgLogged:

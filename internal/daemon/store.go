@@ -93,6 +93,7 @@ func (w *worker) restore(path string, image *held.Image) (err error) {
 		}
 	}
 	now := intercept.Now()
+	w.kernel.ReadInto(w.pool)
 	w.splitter = splitter.New(w.cfg, w.kernel, w.pool)
 	w.splitter.Restore(now, image)
 	w.pool.Shrink(w.cfg.Limits.Memory)

@@ -22,20 +22,21 @@ type backing struct {
 
 // Map returns a pool of anonymous memory, which costs nothing until it is used.
 func Map(size units.Bytes, flows int) (*Pool, error) {
-	l := layout{flows, int(size / PageSize)}
+	l, buffers := layoutFor(size, flows)
 	region, err := unix.Mmap(-1, 0, int(l.size()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
 	if err != nil {
 		return nil, fmt.Errorf("map %v for held bytes: %w", size, err)
 	}
 	l.putHeader(region, "")
-	return newPool(l, backing{region: region}), nil
+	return newPool(l, buffers, backing{region: region}), nil
 }
 
 // Create returns a pool in a new, sparse file that only its owner can read. The
 // file takes the place of any at path when Publish is called, so that what the
 // old one holds is never without a home. boot names the kernel's present boot.
 func Create(path string, size units.Bytes, flows int, boot string) (*Pool, error) {
-	l, draft := layout{flows, int(size / PageSize)}, draftOf(path)
+	l, buffers := layoutFor(size, flows)
+	draft := draftOf(path)
 	if err := os.Remove(draft); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
@@ -55,7 +56,7 @@ func Create(path string, size units.Bytes, flows int, boot string) (*Pool, error
 	if err != nil {
 		return nil, errors.Join(err, file.Close(), os.Remove(draft))
 	}
-	return newPool(l, b), nil
+	return newPool(l, buffers, b), nil
 }
 
 func draftOf(path string) string { return path + ".new" }
@@ -113,7 +114,7 @@ func (b *backing) provide(from, to units.Bytes) bool {
 // merely stays in use.
 func (b *backing) discard(from, to units.Bytes) {
 	unit := units.Bytes(os.Getpagesize())
-	if from = (from + unit - 1) / unit * unit; from >= to || b.region == nil {
+	if from, to = (from+unit-1)/unit*unit, to/unit*unit; from >= to || b.region == nil {
 		return
 	}
 	if b.file == nil {

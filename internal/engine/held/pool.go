@@ -44,6 +44,9 @@ type Pool struct {
 	backing
 	data, labels []byte // those parts of the region
 
+	budget  int // the pages that are not those of buffers
+	buffers buffers
+
 	free   []page // last in, first out, so that the pages in use stay in cache
 	backed page   // the pages above this one have no memory behind them
 	peak   int    // the most pages in use since the last Trim
@@ -56,18 +59,27 @@ type Pool struct {
 	usedSlots int // the slots from this one on have never been used
 }
 
-func newPool(l layout, b backing) *Pool {
-	return &Pool{layout: l, backing: b, data: b.region[l.pageAt(1):], labels: b.region[l.labelAt(1):]}
+// layoutFor returns the layout for a budget, and how many buffers it has.
+func layoutFor(size units.Bytes, flows int) (l layout, buffers int) {
+	pages := int(size / PageSize)
+	buffers = buffersFor(pages)
+	return layout{flows, pages + buffers*bufferPages}, buffers
+}
+
+func newPool(l layout, buffers int, b backing) *Pool {
+	p := &Pool{layout: l, backing: b, data: b.region[l.pageAt(1):], labels: b.region[l.labelAt(1):], budget: l.pages - buffers*bufferPages}
+	p.initBuffers(buffers)
+	return p
 }
 
 // NewPool returns a pool over region, for streams that need not outlast it.
 func NewPool(region []byte) *Pool {
-	return &Pool{layout: layout{pages: len(region) / int(PageSize)}, data: region}
+	return &Pool{budget: len(region) / int(PageSize), data: region}
 }
 
 // Size returns the whole budget, or as much as has found room.
 func (p *Pool) Size() units.Bytes {
-	pages := p.layout.pages - p.excess
+	pages := p.budget - p.excess
 	if p.cramped {
 		pages = min(pages, int(p.backed))
 	}
@@ -76,7 +88,7 @@ func (p *Pool) Size() units.Bytes {
 
 // Shrink lowers the budget of a pool that was made larger to take an Image. What
 // is held already stays.
-func (p *Pool) Shrink(size units.Bytes) { p.excess = max(0, p.layout.pages-int(size/PageSize)) }
+func (p *Pool) Shrink(size units.Bytes) { p.excess = max(0, p.budget-int(size/PageSize)) }
 
 // Share returns the most that one Account may take, which leaves as much for all others.
 func (p *Pool) Share() units.Bytes { return p.Size() / 2 }
@@ -87,7 +99,8 @@ func (p *Pool) Cramped() bool { return p.cramped }
 // Trim gives back memory that has not been needed since the last call.
 func (p *Pool) Trim() {
 	keep := page(p.peak + p.peak/2)
-	p.peak, p.cramped = p.Account.pages, false
+	p.peak, p.cramped = p.inUse(), false
+	p.trimBuffers(false)
 	if p.backed <= keep {
 		return
 	}
@@ -111,28 +124,46 @@ func (p *Pool) Reserve(im *Image) bool {
 	return len(im.Flows) == 0 || p.provide(p.slotAt(0), p.slotAt(len(im.Flows)))
 }
 
-// take returns a page, unless that would leave less than reserve.
-func (p *Pool) take(reserve units.Bytes) page {
-	if p.Size()-p.Used() < PageSize+reserve || len(p.free) == 0 && !p.grow() {
+// take returns a page, or 0.
+func (p *Pool) take() page {
+	if len(p.free) == 0 && !p.grow() {
 		return 0
 	}
 	pg := p.free[len(p.free)-1]
 	p.free = p.free[:len(p.free)-1]
-	p.peak = max(p.peak, p.Account.pages+1)
+	p.peak = max(p.peak, p.inUse())
 	return pg
 }
 
+// inUse counts the pages that have been taken, which leaves out those of buffers.
+func (p *Pool) inUse() int { return int(p.backed) - len(p.free) }
+
+func (p *Pool) release(pg page) {
+	if p.buffers.has(pg) {
+		p.buffers.count(pg, -1)
+		return
+	}
+	p.free = append(p.free, pg)
+}
+
 func (p *Pool) grow() bool {
-	first, end := p.backed+1, min(p.backed+growthPages, page(p.layout.pages))+1
-	if !p.provide(p.labelAt(first), p.labelAt(end)) || !p.provide(p.pageAt(first), p.pageAt(end)) {
-		p.cramped = true
-		return false
+	first, end := p.backed+1, min(p.backed+growthPages, page(p.budget))+1
+	if !p.back(first, end) {
+		if p.trimBuffers(true); !p.back(first, end) {
+			p.cramped = true
+			return false
+		}
 	}
 	for pg := end - 1; pg >= first; pg-- {
 		p.free = append(p.free, pg)
 	}
 	p.backed = end - 1
 	return true
+}
+
+// back gives pages and their labels memory.
+func (p *Pool) back(first, end page) bool {
+	return p.provide(p.labelAt(first), p.labelAt(end)) && p.provide(p.pageAt(first), p.pageAt(end))
 }
 
 func (p *Pool) bytes(pg page) []byte { return p.data[units.Bytes(pg-1)*PageSize:][:PageSize] }

@@ -1,6 +1,8 @@
 package held
 
 import (
+	"sort"
+
 	"pepd/internal/engine/container"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
@@ -17,9 +19,8 @@ type Stream struct {
 	start, end packet.Seq
 	early      packet.Ranges
 
-	base  packet.Seq            // of the first byte of pages.At(0)
-	pages container.Deque[page] // 0 where a gap spans a whole page
-	taken int
+	pieces container.Deque[piece]
+	taken  int
 
 	// These are set only in a Flow.
 	account   *Account
@@ -34,6 +35,12 @@ type Stream struct {
 	urgent packet.Seq // just past the urgent data; never before start
 }
 
+// A piece is a page in its place, which reaches to the next one's. That is PageSize, unless the next is a buffer's.
+type piece struct {
+	page page // 0 where a gap spans all of it
+	base packet.Seq
+}
+
 type finState uint8
 
 const (
@@ -45,7 +52,7 @@ const (
 
 // NewStream returns an empty stream whose first byte will be first.
 func NewStream(pool *Pool, first packet.Seq) *Stream {
-	return &Stream{pool: pool, start: first, end: first, base: first, urgent: first}
+	return &Stream{pool: pool, start: first, end: first, urgent: first}
 }
 
 // Start returns the first byte not yet delivered.
@@ -79,14 +86,12 @@ func (s *Stream) Write(seq packet.Seq, data []byte) units.Bytes {
 		return 0
 	}
 	at := seq
-	for len(data) > 0 {
-		room := s.roomAt(at, inOrder)
-		if room == nil {
-			break
+	if head, first := s.pool.buffers.keepable(data); first != 0 && inOrder && s.early.Empty() {
+		if at = s.copyIn(at, data[:head], true); at.Sub(seq) == head {
+			at = s.keep(at, first, units.Bytes(len(data))-head)
 		}
-		n := copy(room, data)
-		at, data = at.Add(units.Bytes(n)), data[n:]
 	}
+	at = s.copyIn(at, data[at.Sub(seq):], inOrder)
 	switch {
 	case inOrder:
 		s.advance(at)
@@ -96,40 +101,100 @@ func (s *Stream) Write(seq packet.Seq, data []byte) units.Bytes {
 	return at.Sub(seq)
 }
 
-// roomAt returns the rest of the page for position at, or nil if memory is short.
-//
+// copyIn copies data to position at, and returns how far it got.
+func (s *Stream) copyIn(at packet.Seq, data []byte, inOrder bool) packet.Seq {
+	for len(data) > 0 {
+		room := s.roomAt(at, inOrder)
+		if room == nil {
+			break
+		}
+		n := copy(room, data)
+		at, data = at.Add(units.Bytes(n)), data[n:]
+	}
+	return at
+}
+
+// keep makes the n bytes that lie in a buffer's pages the stream's last, from position at. It
+// returns their end, or at if memory is short.
+func (s *Stream) keep(at packet.Seq, first page, n units.Bytes) packet.Seq {
+	pages := (n + PageSize - 1) / PageSize
+	if !s.mayTake(pages*PageSize, s.pool.Size()/backlogReserve) {
+		return at
+	}
+	for i := range pages {
+		p := s.pieces.Extend()
+		p.base = at.Add(i * PageSize)
+		s.place(p, first+page(i))
+		s.pool.buffers.count(p.page, +1)
+	}
+	return at.Add(n)
+}
+
 // The last of the pool is kept for the bytes that free memory soonest. Without
 // that, early arrivals could fill it and leave no room for their own gaps, or
-// stalled readers could shut out every other flow.
+// stalled readers could shut out every other flow. These are the parts that they must leave.
+const earlyReserve, backlogReserve = 8, 16
+
+func (s *Stream) mayTake(n, reserve units.Bytes) bool {
+	return s.pool.Size()-s.pool.Used() >= n+reserve && (s.account == nil || s.restoring || s.account.Used()+n+reserve/2 <= s.pool.Share())
+}
+
+// find returns the index and the base of the piece for position at, which need not exist yet.
+func (s *Stream) find(at packet.Seq) (i int, base packet.Seq) {
+	base = s.end
+	if n := s.pieces.Len(); n > 0 {
+		i, base = n-1, s.pieces.At(n-1).base
+	}
+	if at.Before(base) {
+		i = sort.Search(i, func(i int) bool { return s.pieces.At(i + 1).base.After(at) })
+		return i, s.pieces.At(i).base
+	}
+	beyond := at.Sub(base) / PageSize
+	return i + int(beyond), base.Add(beyond * PageSize)
+}
+
+// extent returns the positions that piece i has room for.
+func (s *Stream) extent(i int) packet.Block {
+	base := s.pieces.At(i).base
+	if i+1 < s.pieces.Len() {
+		return packet.Block{Start: base, End: s.pieces.At(i + 1).base}
+	}
+	return packet.Block{Start: base, End: base.Add(PageSize)}
+}
+
+// roomAt returns the rest of the page for position at, or nil if memory is short.
 func (s *Stream) roomAt(at packet.Seq, inOrder bool) []byte {
-	offset := at.Sub(s.base)
-	i := int(offset / PageSize)
-	if i >= s.pages.Len() || *s.pages.At(i) == 0 {
+	i, base := s.find(at)
+	if i >= s.pieces.Len() || s.pieces.At(i).page == 0 {
 		var reserve units.Bytes
 		switch {
 		case s.restoring:
 		case !inOrder:
-			reserve = s.pool.Size() / 8
+			reserve = s.pool.Size() / earlyReserve
 		case at.Sub(s.start) >= PageSize:
-			reserve = s.pool.Size() / 16
+			reserve = s.pool.Size() / backlogReserve
 		}
-		if s.account != nil && !s.restoring && s.account.Used()+PageSize+reserve/2 > s.pool.Share() {
+		if !s.mayTake(PageSize, reserve) {
 			return nil
 		}
-		pg := s.pool.take(reserve)
+		pg := s.pool.take()
 		if pg == 0 {
 			return nil
 		}
-		for i >= s.pages.Len() {
-			s.pages.Push(0)
+		for next := s.pieces.Len(); next <= i; next++ {
+			s.pieces.Extend().base = base.Add(units.Bytes(next-i) * PageSize)
 		}
-		*s.pages.At(i) = pg
-		s.count(+1)
-		if s.journal != nil {
-			s.pool.label(pg).assign(s.owner, at.Add(-offset%PageSize))
-		}
+		s.place(s.pieces.At(i), pg)
 	}
-	return s.pool.bytes(*s.pages.At(i))[offset%PageSize:]
+	return s.pool.bytes(s.pieces.At(i).page)[at.Sub(base):]
+}
+
+func (s *Stream) place(p *piece, pg page) {
+	p.page = pg
+	s.count(+1)
+	if s.journal != nil {
+		s.pool.label(pg).assign(s.owner, p.base)
+	}
 }
 
 // advance moves End to at, and on through any early arrivals that it reaches.
@@ -139,10 +204,13 @@ func (s *Stream) advance(at packet.Seq) {
 		at = reached.End
 		s.early.Trim(at)
 	}
-	for offset := s.end.Sub(s.base); s.journal != nil && offset < at.Sub(s.base); {
-		pg, pageStart := *s.pages.At(int(offset / PageSize)), offset-offset%PageSize
-		offset = min(pageStart+PageSize, at.Sub(s.base))
-		s.pool.label(pg).extend(s.pool.bytes(pg)[:offset-pageStart])
+	if s.journal != nil && at != s.end {
+		i, _ := s.find(s.end)
+		for done := s.end; done != at; i++ {
+			pg, b := s.pieces.At(i).page, s.extent(i)
+			done = b.End.Min(at)
+			s.pool.label(pg).extend(s.pool.bytes(pg)[:done.Sub(b.Start)])
+		}
 	}
 	s.end = at
 	s.commit()
@@ -179,16 +247,17 @@ func (s *Stream) MarkUrgent(seq packet.Seq) { s.urgent = s.urgent.Max(seq) }
 // Urgent returns the urgent pointer, which is Start if nothing is urgent.
 func (s *Stream) Urgent() packet.Seq { return s.urgent }
 
-// AppendData appends to pieces the n held bytes from seq, without copying them.
-// They stay intact until the next Write to any stream of the pool.
-func (s *Stream) AppendData(pieces [][]byte, seq packet.Seq, n units.Bytes) [][]byte {
-	for offset := seq.Sub(s.base); n > 0; {
-		piece := s.pool.bytes(*s.pages.At(int(offset / PageSize)))[offset%PageSize:]
-		size := min(n, units.Bytes(len(piece)))
-		pieces = append(pieces, piece[:size])
-		offset, n = offset+size, n-size
+// AppendData appends to parts the n held bytes from seq, without copying them.
+// They stay intact until the next Write to any stream of the pool, or the next Lend.
+func (s *Stream) AppendData(parts [][]byte, seq packet.Seq, n units.Bytes) [][]byte {
+	end := seq.Add(n)
+	for i, _ := s.find(seq); seq != end; i++ {
+		b := s.extent(i)
+		next := b.End.Min(end)
+		parts = append(parts, s.pool.bytes(s.pieces.At(i).page)[seq.Sub(b.Start):next.Sub(b.Start)])
+		seq = next
 	}
-	return pieces
+	return parts
 }
 
 // Release frees everything before seq, which has been delivered. A seq beyond
@@ -205,21 +274,17 @@ func (s *Stream) Release(seq packet.Seq) {
 	s.urgent = s.urgent.Max(s.start)
 	s.commit()
 	empty := s.start == s.end && s.early.Empty()
-	for s.pages.Len() > 0 && (empty || s.start.Sub(s.base) >= PageSize) {
-		s.dropPage()
-	}
-	if empty {
-		s.base = s.start
+	for s.pieces.Len() > 0 && (empty || !s.start.Before(s.extent(0).End)) {
+		s.dropPiece()
 	}
 }
 
-func (s *Stream) dropPage() {
-	s.base = s.base.Add(PageSize)
-	if pg := s.pages.Pop(); pg != 0 {
+func (s *Stream) dropPiece() {
+	if pg := s.pieces.Pop().page; pg != 0 {
 		if s.journal != nil {
 			s.pool.label(pg).free()
 		}
-		s.pool.free = append(s.pool.free, pg)
+		s.pool.release(pg)
 		s.count(-1)
 	}
 }
@@ -268,7 +333,7 @@ func (s *Stream) Discard() {
 
 // Compact gives up the bookkeeping memory of an empty stream.
 func (s *Stream) Compact() {
-	s.pages.Compact()
+	s.pieces.Compact()
 	if s.early.Empty() {
 		s.early.Clear()
 	}

@@ -31,7 +31,14 @@ func (m *model) step(random *rand.Rand) {
 		return
 	}
 	at := min(m.end+random.IntN(2)*random.IntN(30000), len(m.data))
-	n := m.Write(m.seq(at), m.data[at:min(at+random.IntN(9000), len(m.data))])
+	data := m.data[at:min(at+random.IntN(9000), len(m.data))]
+	if buffer := m.pool.Lend(); buffer != nil {
+		defer m.pool.Return(buffer)
+		_, _ = rand.NewChaCha8([32]byte{}).Read(buffer)
+		data = buffer[random.IntN(4097):]
+		data = data[:copy(data, m.data[at:min(at+random.IntN(65536), len(m.data))])]
+	}
+	n := m.Write(m.seq(at), data)
 	for i := range int(n) {
 		m.have[at+i] = true
 	}

@@ -148,7 +148,7 @@ func (g *Gateway) forward(pkt []byte, route datapath.Route) {
 	}
 	if g.Splitter != nil && !g.Deaf && (p.Flags.Any(packet.SYN) || g.claimed[out.Tuple]) {
 		a := &datapath.Arrival{Route: route, Data: out.Bytes(), Unverified: true, Bulk: out.Segments() > 1}
-		if g.Splitter.Input(g.world.now, a) == datapath.Drop {
+		if g.input(a) == datapath.Drop {
 			return
 		}
 		if a.Edited {
@@ -160,6 +160,17 @@ func (g *Gateway) forward(pkt []byte, route datapath.Route) {
 		}
 	}
 	g.send(route.Out, &out)
+}
+
+// input reads a large packet into one of the pool's buffers, as the daemon does.
+func (g *Gateway) input(a *datapath.Arrival) datapath.Verdict {
+	if units.Bytes(len(a.Data)) >= held.MinKept {
+		if buffer := g.pool.Lend(); buffer != nil {
+			defer g.pool.Return(buffer)
+			a.Data = buffer[:copy(buffer, a.Data)]
+		}
+	}
+	return g.Splitter.Input(g.world.now, a)
 }
 
 // log reports whether a logged flow's packet is one that is copied and dropped, which it is with no daemon too.
