@@ -64,7 +64,8 @@ func TestGoNamesStay(t *testing.T) {
 // rest of datapath.Network, what the daemon and the splitter call, and new names for old things.
 var neededInside = []string{
 	"intercept.Kernel.Audit", "intercept.Kernel.Refresh", "intercept.Kernel.Reset",
-	"intercept.Kernel.Finish", "intercept.Kernel.Log", "intercept.Kernel.Name", "splitter.Splitter.Turn", "wireless.Link.Stations", "wireless.Leg.Revive",
+	"intercept.Kernel.Finish", "intercept.Kernel.Log", "intercept.Kernel.Name", "intercept.Kernel.ReadInto",
+	"splitter.Splitter.Turn", "wireless.Link.Stations", "wireless.Leg.Revive",
 	"bundler.Flow.Bundle", "bundler.Radio.Spend",
 }
 
