@@ -40,10 +40,12 @@ func defaultTarget(minRTT, jitter, ackDelay time.Duration) time.Duration {
 	return min(max(usual, scale(jitter, jitterShare))+min(scale(ackDelay, ackShare), byPath-usual), maxDefaultTarget)
 }
 
-func (d *Delay) allowance() time.Duration {
+func (d *Delay) allowance() time.Duration { return d.allowanceWith(d.margin()) }
+
+func (d *Delay) allowanceWith(margin time.Duration) time.Duration {
 	loss := d.loss.random()
 	headroom := min(minHeadroom*d.backoff+loss/(1-loss), maxHeadroom)
-	return max(d.margin(), scale(d.minRTT+d.reverse.delay, headroom), shortestRound)
+	return max(margin, scale(d.minRTT+d.reverse.delay, headroom), shortestRound)
 }
 
 // margin returns the queue that the link's variation calls for.
@@ -60,7 +62,8 @@ func (d *Delay) delayTarget() time.Duration {
 
 // law returns the window that the path calls for while it has the link to itself.
 func (d *Delay) law() units.Bytes {
-	covered, margin := d.minRTT+d.reverse.delay+d.allowance(), d.margin()
+	margin := d.margin()
+	covered := d.minRTT + d.reverse.delay + d.allowanceWith(margin)
 	segments := min(max(float64(margin)/float64(segmentMargin), steadySegments), varyingSegments)
 	if d.loss.all() >= jitteryLoss {
 		return max(d.rate.Over(covered)+d.mss.Scale(min(segments, extraSegments)*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)

@@ -167,10 +167,10 @@ func (p *Path) Starved() {
 // their flow ends, up when one turns out to be still there.
 func (p *Path) Adjust(delta units.Bytes) { p.inFlight += delta }
 
-// Delivered records the arrival of n bytes sent at stamp.
-func (p *Path) Delivered(n units.Bytes, stamp *Stamp) {
+// Delivered records the arrival of n bytes in that many packets, sent at stamp.
+func (p *Path) Delivered(n units.Bytes, packets int, stamp *Stamp) {
 	p.pending.Delivered += n
-	p.pending.Packets++
+	p.pending.Packets += packets
 	if !p.sampled || stamp.SentAt >= p.newest.SentAt {
 		p.newest, p.sampled = *stamp, true
 	}

@@ -79,8 +79,9 @@ func (s *sender) markCopied(b packet.Block) (last *record) {
 	if b.Len() <= 0 {
 		return nil
 	}
-	for i := s.board.find(b.Start); i < s.board.records.Len() && s.board.records.At(i).Start.Before(b.End); i++ {
-		last = s.board.records.At(i)
+	list := &s.board.records
+	for i, end := list.find(b.Start), list.find(b.End.Add(-1))+1; i < min(end, list.Len()); i++ {
+		last = list.At(i)
 		last.copied = true
 	}
 	s.noteCopy(b.End)

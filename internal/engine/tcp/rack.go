@@ -113,7 +113,7 @@ func (k *rack) detect(now units.Instant, b *scoreboard, window time.Duration) un
 		b.markLost(r)
 		return true
 	}
-	for i := b.find(k.scanned); i < b.records.Len(); i++ {
+	for i := b.records.find(k.scanned); i < b.records.Len(); i++ {
 		r := b.records.At(i)
 		if r.fate == inFlight && !r.resent && !settled(r) {
 			break
@@ -122,7 +122,7 @@ func (k *rack) detect(now units.Instant, b *scoreboard, window time.Duration) un
 	}
 	for k.resends.Len() > 0 {
 		sent := *k.resends.At(0)
-		if i := b.find(sent.seq); i < b.records.Len() {
+		if i := b.records.find(sent.seq); i < b.records.Len() {
 			if r := b.records.At(i); r.fate == inFlight && r.order == sent.order && !settled(r) {
 				break
 			}

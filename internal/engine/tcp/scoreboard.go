@@ -2,11 +2,9 @@ package tcp
 
 import (
 	"cmp"
-	"sort"
 	"time"
 
 	"pepd/internal/engine/congestion"
-	"pepd/internal/engine/container"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 )
@@ -78,7 +76,7 @@ type scoreboard struct {
 	path    *congestion.Path
 	stats   *Stats
 	unit    units.Bytes // what every record weighs on the Path; 0 for its length
-	records container.Deque[record]
+	records records
 	sacks   packet.Ranges
 	rack    rack
 	last    order
@@ -96,16 +94,10 @@ func (b *scoreboard) tail() *record { return b.records.At(b.records.Len() - 1) }
 
 func (b *scoreboard) weight(length units.Bytes) units.Bytes { return cmp.Or(b.unit, length) }
 
-// find returns the index of the first record that ends after seq.
-func (b *scoreboard) find(seq packet.Seq) int {
-	return sort.Search(b.records.Len(), func(i int) bool { return b.records.At(i).End.After(seq) })
-}
-
-// add records the first transmission of a segment.
-func (b *scoreboard) add(block packet.Block, stamp *congestion.Stamp) {
-	b.last++
-	r := b.records.Extend()
-	r.Block, r.stamp, r.order = block, *stamp, b.last
+// add records the first transmission of a block, in segments of the given size.
+func (b *scoreboard) add(block packet.Block, size units.Bytes, stamp *congestion.Stamp) {
+	b.records.add(block, size, stamp, b.last+1)
+	b.last += order(segments(block.Len(), size))
 }
 
 // set changes a record's fate.
@@ -167,7 +159,7 @@ func (b *scoreboard) forgetSACKs() {
 
 // firstLost returns the index of the lowest lost record. There must be one.
 func (b *scoreboard) firstLost() int {
-	i := b.find(b.lostFrom)
+	i := b.records.find(b.lostFrom)
 	for b.records.At(i).fate != lost {
 		i++
 	}
@@ -188,7 +180,13 @@ func (b *scoreboard) retransmit(now units.Instant, r *record) {
 
 // acknowledge removes everything before ack.
 func (b *scoreboard) acknowledge(now units.Instant, ack packet.Seq, minRTT time.Duration) {
-	for !b.empty() && b.head().Start.Before(ack) {
+	for !b.empty() {
+		if b.acknowledgeBurst(now, ack, minRTT) {
+			continue
+		}
+		if !b.records.start().Before(ack) {
+			break
+		}
 		r := b.head()
 		b.got.resent = b.got.resent || r.resent && r.fate != sacked
 		b.count(r, -1)
@@ -196,7 +194,7 @@ func (b *scoreboard) acknowledge(now units.Instant, ack packet.Seq, minRTT time.
 			// Part of a segment earns its bytes and nothing more, so that a
 			// receiver gains nothing by splitting ACKs.
 			if b.got.bytes += ack.Sub(r.Start); b.unit == 0 && !r.counted {
-				b.path.Delivered(ack.Sub(r.Start), &r.stamp)
+				b.path.Delivered(ack.Sub(r.Start), 1, &r.stamp)
 			}
 			r.Start = ack
 			b.count(r, +1)
@@ -206,11 +204,27 @@ func (b *scoreboard) acknowledge(now units.Instant, ack packet.Seq, minRTT time.
 			b.deliver(now, r, minRTT)
 		}
 		b.got.repeats = r.repeats
-		b.records.Drop()
+		b.records.single.Drop()
 	}
 	b.sacks.Trim(ack)
 	b.lostFrom = b.lostFrom.Max(ack)
 	b.rack.follow(b, ack)
+}
+
+// acknowledgeBurst removes the first segments at once, if nothing tells them apart.
+func (b *scoreboard) acknowledgeBurst(now units.Instant, ack packet.Seq, minRTT time.Duration) bool {
+	var all record
+	n, size := b.records.takeBurst(ack, &all)
+	if n == 0 {
+		return false
+	}
+	weight := cmp.Or(b.unit*units.Bytes(n), all.Len())
+	b.path.Adjust(-weight)
+	b.time(now, &all, minRTT)
+	b.got.bytes, b.got.largest, b.got.repeats = b.got.bytes+all.Len(), max(b.got.largest, size), 0
+	b.stats.SegmentsDelivered += int64(n)
+	b.path.Delivered(weight, n, &all.stamp)
+	return true
 }
 
 // sack applies one SACK block. It visits only the records that are news.
@@ -224,7 +238,7 @@ func (b *scoreboard) sack(now units.Instant, block packet.Block, minRTT time.Dur
 		if !from.Before(to) {
 			return
 		}
-		for i := b.find(from); i < b.records.Len() && b.records.At(i).Start.Before(to); i++ {
+		for i := b.records.find(from); i < b.records.Len() && b.records.At(i).Start.Before(to); i++ {
 			if r := b.records.At(i); r.fate != sacked && merged.Covers(r.Block) {
 				b.set(r, sacked)
 				b.deliver(now, r, minRTT)
@@ -255,49 +269,55 @@ func (b *scoreboard) credit(r *record) {
 	if !r.counted {
 		r.counted = true
 		b.stats.SegmentsDelivered++
-		b.path.Delivered(b.weight(r.Len()), &r.stamp)
+		b.path.Delivered(b.weight(r.Len()), 1, &r.stamp)
 	}
 }
 
 func (b *scoreboard) deliver(now units.Instant, r *record, minRTT time.Duration) {
+	b.time(now, r, minRTT)
+	b.got.largest = max(b.got.largest, r.Len())
+	b.credit(r)
+}
+
+// time takes the round trip of a record that has arrived.
+func (b *scoreboard) time(now units.Instant, r *record, minRTT time.Duration) {
 	rtt := max(now.Sub(r.answered(now, &b.got, minRTT)), time.Microsecond)
 	// Karn's rule (RFC 6298 §3).
 	if (!r.resent || r.timed) && !r.counted && (b.got.rtt == 0 || r.order.after(b.got.rttOrder)) {
 		b.got.rtt, b.got.rttOrder = rtt, r.order
 	}
-	b.got.largest = max(b.got.largest, r.Len())
 	b.rack.delivered(r, rtt, minRTT)
-	b.credit(r)
 }
 
 // resize cuts the records to a smaller segment size. Those that were too big
 // cannot have arrived.
 func (b *scoreboard) resize(size units.Bytes) {
-	for range b.records.Len() {
-		r := b.records.Pop()
+	list := b.records.separated()
+	for range list.Len() {
+		r := list.Pop()
 		if r.fate != sacked && r.Len() > size {
 			b.set(&r, lost)
 			for ; r.Len() > size; r.Start = r.Start.Add(size) {
 				piece := r
 				piece.End = r.Start.Add(size)
-				b.records.Push(piece)
+				list.Push(piece)
 			}
 		}
-		b.records.Push(r)
+		list.Push(r)
 	}
 }
 
 // clear forgets every record.
 func (b *scoreboard) clear() {
-	for !b.empty() {
-		r := b.records.Pop()
+	for list := b.records.separated(); list.Len() > 0; {
+		r := list.Pop()
 		b.count(&r, -1)
 	}
 }
 
 func (b *scoreboard) compact() {
 	if b.empty() {
-		b.records.Compact()
+		b.records.compact()
 		b.rack.resends.Compact()
 		b.sacks.Clear()
 	}

@@ -244,13 +244,11 @@ func (s *sender) track(now units.Instant, b packet.Block, size units.Bytes) {
 		weight = s.board.unit * ((data+size-1)/size + b.End.Sub(dataEnd))
 	}
 	stamp := s.board.path.Sent(now, weight)
-	for s.nxt != b.End {
-		end := b.End
-		if s.nxt != dataEnd {
-			end = s.nxt.Add(size).Min(dataEnd)
+	for _, end := range [...]packet.Seq{dataEnd, b.End} {
+		if s.nxt.Before(end) {
+			s.board.add(packet.Block{Start: s.nxt, End: end}, size, &stamp)
+			s.nxt = end
 		}
-		s.board.add(packet.Block{Start: s.nxt, End: end}, &stamp)
-		s.nxt = end
 	}
 	s.conn.stats.BytesSent += data
 	s.startTimer(now)
