@@ -14,13 +14,13 @@ import (
 const (
 	// Every waiting window has its turn in about a turnRound. That is short of any timer of its sender's.
 	turnRound = 32 * time.Millisecond
-	// The backlog is kept to what is read in backlogTime, or to minBacklog. A turn is at most a third of that.
-	backlogTime, minBacklog, minTurns = 2 * time.Millisecond, 256 * units.KiB, 3
+	// The backlog is kept to what is read in backlogTime, or to minBacklog. More would leave the cache.
+	backlogTime, minBacklog = time.Millisecond, 256 * units.KiB
 	// Windows open at maxGain times the rate of reading with no backlog, and at that rate with just that much. They
 	// never do at less than minGain, or a distant sender's data would come in waves.
 	minGain, maxGain = 0.75, 2
 	// idleTurn is how long the windows wait while no packet comes.
-	idleTurn = backlogTime / 4
+	idleTurn = backlogTime / 2
 	// freeBytes is what a host may send before it has to take turns.
 	freeBytes = 4 * startBuffer
 )
@@ -52,7 +52,7 @@ func (t *turns) give(now units.Instant) (given int64) {
 	target := max(rate.Over(backlogTime), minBacklog)
 	gain := max(maxGain-(maxGain-1)*float64(t.backlog)/float64(target), minGain)
 	t.credit = min(t.credit, 0) + min(rate.Over(elapsed).Scale(gain), target)
-	share := min(t.recent/units.Bytes(max(1, t.waiting.Len())), target/minTurns)
+	share := min(t.recent/units.Bytes(max(1, t.waiting.Len())), target)
 	for t.credit > 0 && t.waiting.Len() > 0 {
 		g := t.waiting.Pop()
 		if g.inLine = false; g.flow.state != ended {
