@@ -40,6 +40,7 @@ func TestBusyFlowIsLoggedUntilItIsQuiet(t *testing.T) {
 			f := r.connect()
 			r.keepLogged(f.stream(d))()
 			r.requireStillSplit(1)
+			assert.Positive(t, r.totals().PacketsJoined)
 			assert.Zero(t, r.totals().BadPackets)
 
 			r.await("its packets are queued again", func() bool {

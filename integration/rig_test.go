@@ -193,6 +193,7 @@ type totals struct {
 	RequestsRefused int `json:"requests_refused"`
 	Reloads         int `json:"reloads"`
 	ReloadsRefused  int `json:"reloads_refused"`
+	PacketsJoined   int `json:"packets_joined"`
 	WindowTurns     int `json:"window_turns"`
 }
 

@@ -21,6 +21,8 @@ const (
 	minGain, maxGain = 0.75, 2
 	// idleTurn is how long the windows wait while no packet comes.
 	idleTurn = backlogTime / 2
+	// Fewer than minFlows hardly mix, and their senders do better with all of their windows.
+	minFlows = 3
 	// freeBytes is what a host may send before it has to take turns.
 	freeBytes = 4 * startBuffer
 )
@@ -41,7 +43,8 @@ type turns struct {
 func (s *Splitter) SetBacklog(n units.Bytes) { s.turns.backlog = n }
 
 // give has as many windows open as the backlog leaves room for, and returns how many those are.
-func (t *turns) give(now units.Instant) (given int64) {
+// heard is the number of flows that have had a packet since the last call.
+func (t *turns) give(now units.Instant, heard int) (given int64) {
 	elapsed := now.Sub(t.at)
 	t.recent = (t.recent + t.read).Scale(float64(turnRound) / float64(turnRound+elapsed))
 	t.read, t.at = 0, now
@@ -50,25 +53,38 @@ func (t *turns) give(now units.Instant) (given int64) {
 	}
 	rate := max(t.recent, minBacklog).Per(turnRound)
 	target := max(rate.Over(backlogTime), minBacklog)
+	if t.on = max(heard, t.waiting.Len()) >= minFlows && (t.backlog > target || t.waiting.Len() > 0); !t.on {
+		for t.credit = 0; t.waiting.Len() > 0; {
+			t.next()
+		}
+		return 0
+	}
 	gain := max(maxGain-(maxGain-1)*float64(t.backlog)/float64(target), minGain)
 	t.credit = min(t.credit, 0) + min(rate.Over(elapsed).Scale(gain), target)
 	share := min(t.recent/units.Bytes(max(1, t.waiting.Len())), target)
 	for t.credit > 0 && t.waiting.Len() > 0 {
-		g := t.waiting.Pop()
-		if g.inLine = false; g.flow.state != ended {
+		if g := t.next(); g != nil {
 			n := min(g.conn.Wanted(), max(share, g.flow.bulk()))
 			g.conn.Extend(n)
-			g.flow.touch()
 			t.credit -= n
 			given++
 		}
 	}
-	t.on = t.waiting.Len() > 0 || t.on && t.credit < 0 || t.backlog > target
 	return given
 }
 
-// join rations the leg's window while windows take turns, and puts it in line if it could open further.
-func (t *turns) join(g *leg) {
+// next takes the first leg out of the line, and has this Flush look at it. It returns nil if its flow has ended.
+func (t *turns) next() *leg {
+	g := t.waiting.Pop()
+	if g.inLine = false; g.flow.state == ended {
+		return nil
+	}
+	g.flow.touch()
+	return g
+}
+
+// ration holds the leg's window while windows take turns, and puts it in line if it could open further.
+func (t *turns) ration(g *leg) {
 	g.conn.Ration(t.on && g.conn.Stats().BytesReceived >= freeBytes)
 	if !g.inLine && g.conn.Wanted() > 0 {
 		g.inLine = true

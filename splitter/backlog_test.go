@@ -58,7 +58,7 @@ func (c *crowd) measure() (each []units.Rate, all units.Rate, backlog units.Byte
 
 func TestSlowProcessorIsKeptBusyWithAShortBacklog(t *testing.T) {
 	t.Parallel()
-	for _, flows := range []int{1, 32} {
+	for _, flows := range []int{8, 32} {
 		for _, wiredRTT := range []time.Duration{ms / 5, 20 * ms} {
 			t.Run(fmt.Sprint(flows, "/", wiredRTT), func(t *testing.T) {
 				t.Parallel()
@@ -109,6 +109,15 @@ func TestFlowsThatTakeTurnsEndWhole(t *testing.T) {
 			simtest.RequireEmpty(t, c.World)
 		})
 	}
+}
+
+func TestTwoFlowsKeepTheirWindows(t *testing.T) {
+	t.Parallel()
+	c := newCrowd(t, 2, ms/5, 0, sim.Endless)
+	c.Run(time.Second)
+	_, all, _ := c.measure()
+	assert.Greater(t, all, processorSpeed.Scale(0.85))
+	assert.Zero(t, c.Gateway.Status().Totals.WindowTurns)
 }
 
 func TestWindowsTakeNoTurnsWhileTheRadioIsSlower(t *testing.T) {

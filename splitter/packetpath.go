@@ -13,6 +13,7 @@ import (
 //	queue     intercept's Receive reads a batch from NFQUEUE and the log, and calls Input for each packet
 //	parse     Input
 //	find      find: the flow's leg by the packet's tuple, or else its handshake
+//	join      join.go: logged segments that follow each other become one
 //	input     leg.input: the leg's TCP takes the segment, and its bytes are held
 //	schedule  Flush, at the end of the batch, wakes each flow that has had a packet
 //	output    leg.send: each leg's TCP, through the scheduler if it is on a radio, makes segments
@@ -25,6 +26,9 @@ func (s *Splitter) Input(now units.Instant, a *datapath.Arrival) datapath.Verdic
 	p := &s.in
 	s.now = now
 	s.turns.read += units.Bytes(len(a.Data))
+	if !a.Logged {
+		s.endJoins(now)
+	}
 	if err := p.Parse(a.Data, a.Cut); err != nil {
 		if report, ok := packet.ParseTooBig(a.Data); ok {
 			s.tooBig(now, report, a.In == 0)
@@ -56,6 +60,9 @@ func (s *Splitter) Input(now units.Instant, a *datapath.Arrival) datapath.Verdic
 	case from != nil && from.flow.state == ended:
 		return s.watched[p.Tuple].input(now, p, a) // it is new, and its turn is to be watched
 	case from != nil:
+		if from.countIntake(now, a); a.Logged && s.join(now, from, p, a.Route) {
+			return datapath.Drop
+		}
 		return from.input(now, p, a)
 	case p.Request.Function != 0:
 		return s.routeRequest(now, p, a)
@@ -91,7 +98,6 @@ func (s *Splitter) find(now units.Instant, p *packet.Packet, route datapath.Rout
 func (g *leg) input(now units.Instant, p *packet.Packet, a *datapath.Arrival) datapath.Verdict {
 	f := g.flow
 	f.touch()
-	g.countIntake(now, a)
 	g.heard, g.refusedSince = true, units.Never
 	doubtful := g.doubtful(p)
 	if doubtful {
@@ -179,7 +185,8 @@ func (g *leg) receive(now units.Instant, seg *packet.Segment) (event tcp.Event) 
 // timers that have expired.
 func (s *Splitter) Flush(now units.Instant) {
 	s.now = now
-	s.totals.WindowTurns += s.turns.give(now)
+	s.endJoins(now)
+	s.totals.WindowTurns += s.turns.give(now, len(s.dirty))
 	if s.batchDelay = 0; len(s.dirty) > 0 && !s.turns.on {
 		s.batchDelay = maxBatchDelay
 	}
@@ -244,7 +251,7 @@ func (f *flow) Wake(now units.Instant) {
 // send does all that is due toward the host.
 func (g *leg) send(now units.Instant) {
 	g.conn.SetBuffer(g.sizer.size(now, g))
-	g.flow.s.turns.join(g)
+	g.flow.s.turns.ration(g)
 	g.check.windowWasClosed = g.check.windowWasClosed || !g.conn.WindowOpen()
 	g.conn.CapMSS(now, g.mss())
 	g.conn.Withhold(g.other.unreachable(now))

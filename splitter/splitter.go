@@ -47,6 +47,7 @@ type Splitter struct {
 	suspicion  suspicion
 	batchDelay time.Duration
 	turns      turns
+	joins      []join
 
 	comparison comparison
 	watched    map[packet.Tuple]*watchedHost // as legs

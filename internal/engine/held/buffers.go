@@ -15,8 +15,8 @@ const (
 	bufferPages = 17
 	// The buffers lie beyond the budget's pages, and are a quarter as large, up to maxBuffers.
 	bufferShare, maxBuffers = 4, 120
-	// MinKept is the least data for which a buffer is worth keeping.
-	MinKept = 4 * PageSize
+	// MinKept is the least data for which a buffer is worth keeping, as the rest of it lies unused meanwhile.
+	MinKept = 8 * PageSize
 )
 
 type buffers struct {

@@ -180,7 +180,7 @@ func (g *Gateway) log(route datapath.Route, out *packet.Outgoing) bool {
 		return false
 	}
 	if g.Logged++; g.Splitter != nil {
-		g.Splitter.Input(g.world.now, &datapath.Arrival{Route: route, Data: data, Unverified: true, Logged: true})
+		g.InjectLogged(route, data)
 	}
 	return true
 }
@@ -192,6 +192,11 @@ func (g *Gateway) send(by datapath.Interface, out *packet.Outgoing) {
 // Inject hands the splitter a packet, as it is after NAT, and returns the verdict.
 func (g *Gateway) Inject(route datapath.Route, pkt []byte) datapath.Verdict {
 	return g.Splitter.Input(g.world.now, &datapath.Arrival{Route: route, Data: pkt, Unverified: true})
+}
+
+// InjectLogged hands it one that the router has logged and dropped.
+func (g *Gateway) InjectLogged(route datapath.Route, pkt []byte) {
+	g.Splitter.Input(g.world.now, &datapath.Arrival{Route: route, Data: pkt, Unverified: true, Logged: true})
 }
 
 func (g *Gateway) wire(out datapath.Interface) *Wire {

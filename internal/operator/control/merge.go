@@ -43,6 +43,7 @@ func (t *Totals) add(o *Totals) {
 	t.FlowsGivenUp += o.FlowsGivenUp
 	t.FlowsUnsplit += o.FlowsUnsplit
 	t.BadPackets += o.BadPackets
+	t.PacketsJoined += o.PacketsJoined
 	t.WindowTurns += o.WindowTurns
 	t.RangesRefused += o.RangesRefused
 	for why, n := range o.Unsplit {

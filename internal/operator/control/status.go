@@ -60,6 +60,7 @@ type Totals struct {
 	FlowsUnsplit    int64                     `json:"flows_unsplit"`
 	Unsplit         map[datapath.Reason]int64 `json:"unsplit"`
 	BadPackets      int64                     `json:"bad_packets"`
+	PacketsJoined   int64                     `json:"packets_joined"`
 	WindowTurns     int64                     `json:"window_turns"`
 	RangesRefused   int64                     `json:"ranges_refused"`
 	RequestsRefused int64                     `json:"requests_refused"`

@@ -43,6 +43,7 @@ func (p *page) daemon(st *control.Status) {
 		{"flows_reset_total", "Split flows that a host reset.", t.FlowsReset},
 		{"flows_given_up_total", "Split flows whose held bytes could not be delivered.", t.FlowsGivenUp},
 		{"bad_packets_total", "Packets with a bad checksum.", t.BadPackets},
+		{"packets_joined_total", "Logged packets that were joined to the one before.", t.PacketsJoined},
 		{"window_turns_total", "Receive windows that had to wait for the processor.", t.WindowTurns},
 		{"ranges_refused_total", "Gaps and SACK ranges beyond the limit.", t.RangesRefused},
 		{"requests_refused_total", "Control requests that were refused.", t.RequestsRefused},
