@@ -1,10 +1,16 @@
 package packet
 
-import "math/bits"
+import (
+	"encoding/binary"
+	"math/bits"
+)
 
 // sum adds up b for the Internet checksum (RFC 1071), leaving the carries for fold.
 func sum(b []byte) uint64 {
 	var s uint64
+	if len(b) >= blockLen {
+		s, b = sumBlocks(b), b[len(b)/blockLen*blockLen:]
+	}
 	for ; len(b) >= 8; b = b[8:] {
 		v := be.Uint64(b)
 		s += v>>32 + v&0xffffffff
@@ -16,6 +22,21 @@ func sum(b []byte) uint64 {
 		s += uint64(b[0]) << 8
 	}
 	return s
+}
+
+const blockLen = 32
+
+// sumBlocks is sum for the whole blocks of b. It adds in the machine's own byte order (RFC 1071 §2 B).
+func sumBlocks(b []byte) uint64 {
+	native := binary.NativeEndian
+	var s, t uint64
+	for ; len(b) >= blockLen; b = b[blockLen:] {
+		s += uint64(native.Uint32(b)) + uint64(native.Uint32(b[4:])) + uint64(native.Uint32(b[8:])) + uint64(native.Uint32(b[12:]))
+		t += uint64(native.Uint32(b[16:])) + uint64(native.Uint32(b[20:])) + uint64(native.Uint32(b[24:])) + uint64(native.Uint32(b[28:]))
+	}
+	var folded [2]byte
+	native.PutUint16(folded[:], fold(s+t))
+	return uint64(be.Uint16(folded[:]))
 }
 
 // sumPieces is sum over the concatenation of pieces, which may have odd lengths.
