@@ -15,12 +15,12 @@ const (
 	// Every waiting window has its turn in about a turnRound. That is short of any timer of its sender's.
 	turnRound = 32 * time.Millisecond
 	// The backlog is kept to what is read in backlogTime, or to minBacklog. More would leave the cache.
-	backlogTime, minBacklog = time.Millisecond, 256 * units.KiB
+	backlogTime, minBacklog = 1500 * time.Microsecond, 256 * units.KiB
 	// Windows open at maxGain times the rate of reading with no backlog, and at that rate with just that much. They
 	// never do at less than minGain, or a distant sender's data would come in waves.
 	minGain, maxGain = 0.75, 2
 	// idleTurn is how long the windows wait while no packet comes.
-	idleTurn = backlogTime / 2
+	idleTurn = backlogTime / 3
 	// Fewer than minFlows hardly mix, and their senders do better with all of their windows.
 	minFlows = 3
 	// freeBytes is what a host may send before it has to take turns.
@@ -32,34 +32,35 @@ type turns struct {
 	waiting container.Deque[*leg]
 	on      bool
 
-	backlog units.Bytes // still to be read
-	read    units.Bytes // since the last Flush
-	recent  units.Bytes // in about the last turnRound
-	at      units.Instant
-	credit  units.Bytes // how far windows may open, or have gone beyond that
+	read   units.Bytes // since the last Flush
+	left   units.Bytes // still to be read
+	recent units.Bytes // in about the last turnRound
+	at     units.Instant
+	credit units.Bytes // how far windows may open, or have gone beyond that
 }
 
 // SetBacklog says how much is left waiting after the packets that the next Flush follows.
-func (s *Splitter) SetBacklog(n units.Bytes) { s.turns.backlog = n }
+func (s *Splitter) SetBacklog(n units.Bytes) { s.turns.left = n }
 
 // give has as many windows open as the backlog leaves room for, and returns how many those are.
 // heard is the number of flows that have had a packet since the last call.
 func (t *turns) give(now units.Instant, heard int) (given int64) {
 	elapsed := now.Sub(t.at)
+	backlog := t.read + t.left
 	t.recent = (t.recent + t.read).Scale(float64(turnRound) / float64(turnRound+elapsed))
 	t.read, t.at = 0, now
-	if !t.on && t.backlog <= minBacklog {
+	if !t.on && backlog <= minBacklog {
 		return 0
 	}
 	rate := max(t.recent, minBacklog).Per(turnRound)
 	target := max(rate.Over(backlogTime), minBacklog)
-	if t.on = max(heard, t.waiting.Len()) >= minFlows && (t.backlog > target || t.waiting.Len() > 0); !t.on {
+	if t.on = max(heard, t.waiting.Len()) >= minFlows && (backlog > target || t.waiting.Len() > 0); !t.on {
 		for t.credit = 0; t.waiting.Len() > 0; {
 			t.next()
 		}
 		return 0
 	}
-	gain := max(maxGain-(maxGain-1)*float64(t.backlog)/float64(target), minGain)
+	gain := max(maxGain-(maxGain-1)*float64(backlog)/float64(target), minGain)
 	t.credit = min(t.credit, 0) + min(rate.Over(elapsed).Scale(gain), target)
 	share := min(t.recent/units.Bytes(max(1, t.waiting.Len())), target)
 	for t.credit > 0 && t.waiting.Len() > 0 {

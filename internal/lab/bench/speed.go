@@ -17,8 +17,8 @@ func speedScenarios() []Scenario {
 		{Name: "upload", Work: "one upload for 4 s", measure: goodputOf(1, testbed.Up, length, gigabitGoodput)},
 		{Name: "packets", Work: "one download for 4 s, with offloads off", measure: withoutOffloads(goodput(length, gigabitGoodput))},
 		{
-			Name: "many-packets", Work: "64 downloads for 4 s, with offloads off",
-			measure: withoutOffloads(goodputOf(64, testbed.Down, length, gigabitGoodput)),
+			Name: "many-packets", Work: "2 flows of 120 B every 30 ms beside 64 downloads, for 4 s, with offloads off",
+			measure: withoutOffloads(mixed(gameFlows(2), 64, length)),
 		},
 		{Name: "connect", Work: "10000 connections, 16 at a time, that each exchange 100 B", measure: connections(10_000)},
 		{Name: "echo", Work: "10000 exchanges of 100 B in a row", measure: roundTrip(10_000)},
