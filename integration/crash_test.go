@@ -212,6 +212,19 @@ func TestRunDirectoryFillsUp(t *testing.T) {
 	assert.Zero(t, r.totals().FlowsGivenUp)
 }
 
+func TestSmallRunDirectoryGoesToHeldBytesAndNotToBuffers(t *testing.T) {
+	r := newIdleRig(t, testbed.Config{})
+	r.smallRunDirectory()
+	r.start("[limits]\nflow_buffer = \"256KiB\"")
+	var streams []*stream
+	for range 4 {
+		streams = append(streams, r.connect().down)
+	}
+	r.pass(16*units.MiB, streams...)
+	r.exchange(r.connect(), little)
+	r.requireStillSplit(5)
+}
+
 func TestRunDirectoryFullAtRestart(t *testing.T) {
 	r := newIdleRig(t, testbed.Config{})
 	fill, _ := r.smallRunDirectory()

@@ -1,6 +1,7 @@
 package splitter_test
 
 import (
+	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -148,5 +149,56 @@ func TestTimestampsNeverRunAheadOfTheRealHost(t *testing.T) {
 			assert.Positive(t, link.BytesRedundant)
 			assert.Greater(t, checked, 1000)
 		})
+	}
+}
+
+// Batches of nearly right segments, with a few header bits flipped, come by the queue and by the log.
+func TestNoBatchCrashesTheSplitterOrLeaksMemory(t *testing.T) {
+	t.Parallel()
+	var joined int64
+	for seed := range uint64(60) {
+		g, random := newTarget(t), rand.New(rand.NewPCG(seed, 0))
+		g.client.Vanish()
+		g.server.Vanish()
+		for range 20 {
+			for range random.IntN(40) {
+				size := []units.Bytes{0, 1, 500, 1400, 1400, 1400, 40 * units.KiB}[random.IntN(7)]
+				g.next.Data, g.next.Len, g.next.SegmentSize = [][]byte{make([]byte, size)}, size, max(size, 1)
+				p := g.next
+				g.next.Seq = p.Seq.Add(size)
+				if random.IntN(50) == 0 {
+					flipBit(&p, random)
+				}
+				if pkt := p.Bytes(); len(pkt) <= datapath.MaxLogged && !p.Flags.Any(packet.SYN|packet.FIN|packet.RST) && random.IntN(10) > 0 {
+					g.Gateway.InjectLogged(sim.Downstream, pkt)
+				} else {
+					g.Gateway.Inject(sim.Downstream, pkt)
+				}
+			}
+			g.Run(ms)
+		}
+		joined += g.Gateway.Status().Totals.PacketsJoined
+		g.Gateway.Splitter.Abort(g.Now())
+		simtest.RequireEmpty(t, g.World)
+	}
+	assert.Positive(t, joined)
+}
+
+func flipBit(p *packet.Outgoing, random *rand.Rand) {
+	switch bit := random.IntN(32); random.IntN(7) {
+	case 0:
+		p.Flags ^= 1 << (bit % 9)
+	case 1:
+		p.TTL >>= bit % 8
+	case 2:
+		p.Options ^= packet.OptTimestamps
+	case 3:
+		p.Seq = packet.SeqOf(p.Seq.Uint32() ^ 1<<bit)
+	case 4:
+		p.Ack = packet.SeqOf(p.Ack.Uint32() ^ 1<<bit)
+	case 5:
+		p.TSVal ^= 1 << bit
+	default:
+		p.Window ^= 1 << (bit % 16)
 	}
 }

@@ -14,11 +14,12 @@ import (
 // maxJoins is how many hosts' segments are being joined at once.
 const maxJoins = 8
 
-// A join is the segments that a host has sent in a row. Their data is in one of the pool's buffers.
+// A join is the segments that a host has sent in a row.
 type join struct {
 	from   *leg
 	packet packet.Packet
 	route  datapath.Route
+	buffer []byte // the pool's, with their data
 }
 
 // joinable reports whether p is plain data, and long enough for its class to be that of any longer.
@@ -64,7 +65,7 @@ func (s *Splitter) join(now units.Instant, from *leg, p *packet.Packet, route da
 	}
 	from.flow.touch()
 	segment := packet.Segment{Header: p.Header, Payload: append(buffer[:0], p.Payload...)}
-	s.joins = append(s.joins, join{from, packet.Packet{IP: p.IP, Segment: segment}, route})
+	s.joins = append(s.joins, join{from, packet.Packet{IP: p.IP, Segment: segment}, route, buffer})
 	return true
 }
 
@@ -73,7 +74,7 @@ func (s *Splitter) endJoin(now units.Instant, i int) {
 	if j.from.flow.state != ended {
 		j.from.input(now, &j.packet, &datapath.Arrival{Route: j.route, Logged: true})
 	}
-	s.pool.Return(j.packet.Payload)
+	s.pool.Return(j.buffer)
 	s.joins = slices.Delete(s.joins, i, i+1)
 }
 

@@ -55,6 +55,7 @@ func TestSegmentsThatDifferAreNotJoined(t *testing.T) {
 		"CE":        {func(p *packet.Outgoing) { p.ECN = packet.CE }, 0},
 		"urgent":    {func(p *packet.Outgoing) { p.Flags |= packet.URG }, 0},
 		"TTL":       {func(p *packet.Outgoing) { p.TTL-- }, 0},
+		"decoy":     {func(p *packet.Outgoing) { p.TTL = 3 }, 0},
 		"DSCP":      {func(p *packet.Outgoing) { p.DSCP++ }, 0},
 		"short":     {func(p *packet.Outgoing) { p.Data[0], p.Len = p.Data[0][:100], 100 }, 0},
 	} {

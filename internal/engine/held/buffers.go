@@ -24,6 +24,8 @@ type buffers struct {
 	data  []byte
 	each  []buffer
 	free  []int // last in, first out, as the pool's pages
+	// crowded says that the file system has lately had no room to spare for another.
+	crowded bool
 }
 
 type buffer struct {
@@ -32,6 +34,8 @@ type buffer struct {
 	backed bool
 	used   bool // since the last Trim
 }
+
+func (b *buffer) idle() bool { return b.kept == 0 && !b.lent }
 
 func buffersFor(pages int) int { return min(pages/bufferShare/bufferPages, maxBuffers) }
 
@@ -59,11 +63,14 @@ func (p *Pool) Lend() []byte {
 	return b.data[units.Bytes(i)*BufferSize:][:BufferSize]
 }
 
-// backBuffer leaves it to the pool's own pages to find the end of the budget, or of the file system's room.
+// backBuffer takes only room that the budget can do without.
 func (p *Pool) backBuffer(i int) bool {
-	first := p.buffers.first + page(i*bufferPages)
-	return !p.cramped && p.Used() < p.Share() && p.back(first, first+bufferPages)
+	b, first := &p.buffers, p.buffers.start(i)
+	b.crowded = b.crowded || !p.hasRoom(units.Bytes(p.budget-int(p.backed))*PageSize+BufferSize) || !p.back(first, first+bufferPages)
+	return !b.crowded
 }
+
+func (b *buffers) start(i int) page { return b.first + page(i*bufferPages) }
 
 // Return ends a loan.
 func (p *Pool) Return(lent []byte) {
@@ -103,19 +110,26 @@ func (b *buffers) count(pg page, sign int) {
 }
 
 func (b *buffers) settle(i int) {
-	if b.each[i].kept == 0 && !b.each[i].lent {
+	if b.each[i].idle() {
 		b.free = append(b.free, i)
 	}
 }
 
 // trimBuffers gives back the memory of the free buffers that have not been lent since the last call, or of all.
+// Neighbours go together, since the kernel's own pages may be larger than ours.
 func (p *Pool) trimBuffers(all bool) {
-	for _, i := range p.buffers.free {
-		b, first := &p.buffers.each[i], p.buffers.first+page(i*bufferPages)
-		if b.backed && (all || !b.used) {
-			b.backed = false
-			p.discard(p.pageAt(first), p.pageAt(first+bufferPages))
+	b, from, changed := &p.buffers, 0, false
+	for i := range len(b.each) + 1 {
+		if i < len(b.each) && b.each[i].idle() && (all || !b.each[i].used) {
+			changed, b.each[i].backed = changed || b.each[i].backed, false
+			continue
 		}
-		b.used = false
+		if changed {
+			p.discard(p.pageAt(b.start(from)), p.pageAt(b.start(i)))
+		}
+		from, changed = i+1, false
+	}
+	for i := range b.each {
+		b.each[i].used = false
 	}
 }

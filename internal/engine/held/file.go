@@ -110,6 +110,15 @@ func (b *backing) provide(from, to units.Bytes) bool {
 	return err == nil
 }
 
+// hasRoom reports whether the file system has n bytes free, as far as it tells.
+func (b *backing) hasRoom(n units.Bytes) bool {
+	var st unix.Statfs_t
+	if b.file == nil || unix.Fstatfs(int(b.file.Fd()), &st) != nil || st.Blocks == 0 {
+		return true
+	}
+	return units.Bytes(st.Bavail)*units.Bytes(st.Bsize) >= n
+}
+
 // discard frees the memory behind part of the region. If it cannot, the memory
 // merely stays in use.
 func (b *backing) discard(from, to units.Bytes) {

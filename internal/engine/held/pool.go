@@ -81,7 +81,7 @@ func NewPool(region []byte) *Pool {
 func (p *Pool) Size() units.Bytes {
 	pages := p.budget - p.excess
 	if p.cramped {
-		pages = min(pages, int(p.backed))
+		pages = min(pages, p.Account.pages+len(p.free))
 	}
 	return units.Bytes(pages) * PageSize
 }
@@ -99,7 +99,7 @@ func (p *Pool) Cramped() bool { return p.cramped }
 // Trim gives back memory that has not been needed since the last call.
 func (p *Pool) Trim() {
 	keep := page(p.peak + p.peak/2)
-	p.peak, p.cramped = p.inUse(), false
+	p.peak, p.cramped, p.buffers.crowded = p.inUse(), false, false
 	p.trimBuffers(false)
 	if p.backed <= keep {
 		return

@@ -28,17 +28,14 @@ func (c *Conn) Ration(on bool) {
 	}
 }
 
-// Wanted returns how much further the window would open if it were not rationed, or 0 if that is under a segment.
+// Wanted returns how much further the window could open, or 0 if that would not change what is advertised.
 func (c *Conn) Wanted() units.Bytes {
 	r := &c.rx
-	if !r.ration.set || r.state != windowOpen || r.in.Finished() {
+	if !r.ration.set || r.in.Finished() || r.edgeUnder(ration{}) == r.edgeUnder(r.ration) {
 		return 0
 	}
 	ack := r.ackNumber()
-	if n := r.possibleWindow(ack) - max(0, r.ration.edge.Sub(ack)); n >= r.mss {
-		return n
-	}
-	return 0
+	return r.possibleWindow(ack) - max(0, r.ration.edge.Sub(ack))
 }
 
 // Extend lets a rationed window open by n more.

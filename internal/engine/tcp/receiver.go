@@ -224,14 +224,16 @@ func (r *receiver) addSACK(h *packet.Header) {
 
 // possibleEdge returns the right edge that could be advertised now. It moves
 // only in steps of a segment or more (RFC 9293 §3.8.6.2.2), or to open a window that its scale rounds to 0.
-func (r *receiver) possibleEdge() packet.Seq {
+func (r *receiver) possibleEdge() packet.Seq { return r.edgeUnder(r.ration) }
+
+func (r *receiver) edgeUnder(ration ration) packet.Seq {
 	ack := r.ackNumber()
 	offered := r.offered.Max(ack)
 	if r.state != windowOpen {
 		return offered
 	}
 	unit := units.Bytes(1) << r.shift
-	window := r.ration.limit(ack, r.possibleWindow(ack))
+	window := ration.limit(ack, r.possibleWindow(ack))
 	edge := ack.Add(window / unit * unit)
 	seemsClosed := offered.Sub(ack) < unit && window >= max(unit, r.mss)
 	if edge.Sub(offered) < min(r.mss, r.buffer/2) && !seemsClosed {
