@@ -162,12 +162,16 @@ func TestNoBatchCrashesTheSplitterOrLeaksMemory(t *testing.T) {
 		g.server.Vanish()
 		for range 20 {
 			for range random.IntN(40) {
-				size := []units.Bytes{0, 1, 500, 1400, 1400, 1400, 40 * units.KiB}[random.IntN(7)]
+				size := []units.Bytes{0, 1, 500, 1400, 1400, 1400}[random.IntN(6)]
+				if random.IntN(100) == 0 {
+					size = 40 * units.KiB
+				}
 				g.next.Data, g.next.Len, g.next.SegmentSize = [][]byte{make([]byte, size)}, size, max(size, 1)
 				p := g.next
-				g.next.Seq = p.Seq.Add(size)
-				if random.IntN(50) == 0 {
+				if random.IntN(10) == 0 {
 					flipBit(&p, random)
+				} else {
+					g.next.Seq = p.Seq.Add(size)
 				}
 				if pkt := p.Bytes(); len(pkt) <= datapath.MaxLogged && !p.Flags.Any(packet.SYN|packet.FIN|packet.RST) && random.IntN(10) > 0 {
 					g.Gateway.InjectLogged(sim.Downstream, pkt)
