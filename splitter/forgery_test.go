@@ -156,8 +156,10 @@ func TestTimestampsNeverRunAheadOfTheRealHost(t *testing.T) {
 func TestNoBatchCrashesTheSplitterOrLeaksMemory(t *testing.T) {
 	t.Parallel()
 	var joined int64
+	var held units.Bytes
 	for seed := range uint64(60) {
 		g, random := newTarget(t), rand.New(rand.NewPCG(seed, 0))
+		g.next.TSVal = g.server.Clock()
 		g.client.Vanish()
 		g.server.Vanish()
 		for range 20 {
@@ -181,11 +183,13 @@ func TestNoBatchCrashesTheSplitterOrLeaksMemory(t *testing.T) {
 			}
 			g.Run(ms)
 		}
-		joined += g.Gateway.Status().Totals.PacketsJoined
+		totals := g.Gateway.Status().Totals
+		joined, held = joined+totals.PacketsJoined, held+totals.BytesHeld
 		g.Gateway.Splitter.Abort(g.Now())
 		simtest.RequireEmpty(t, g.World)
 	}
 	assert.Positive(t, joined)
+	assert.Greater(t, held, units.MiB)
 }
 
 func flipBit(p *packet.Outgoing, random *rand.Rand) {
