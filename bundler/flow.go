@@ -171,6 +171,9 @@ func (f *Flow) bundleNew(now units.Instant, b packet.Block, out *packet.Outgoing
 		return
 	}
 	copies, delay := f.plan()
+	if f.endsTransfer(flight, b) {
+		copies = min(copies, 1)
+	}
 	f.protected = copies > 0
 	from := b.Start
 	if copies > 0 && out.Len < f.conn.SegmentSize() && out.Segments() == 1 {
@@ -198,6 +201,16 @@ func (f *Flow) bundleNew(now units.Instant, b packet.Block, out *packet.Outgoing
 	if owed > 0 && f.cfg.SpareCopies && delay > 0 {
 		f.spareAt = now.Add(delay)
 	}
+}
+
+// endsTransfer reports whether b is a large segment behind data that has no copy. More than one of its own
+// would buy little, at a price that a policer takes from that data.
+func (f *Flow) endsTransfer(flight tcp.Flight, b packet.Block) bool {
+	logged := b.Start
+	if f.log.Len() > 0 {
+		logged = f.log.At(0).Start
+	}
+	return f.cfg.Redundancy == config.RedundancyAuto && b.Len() > f.conn.SegmentSize()/2 && flight.Start.Before(logged)
 }
 
 // bundleResent fills a retransmission up with the data that was sent after it.

@@ -98,23 +98,24 @@ func (s *sender) armProbe(now units.Instant) {
 	if !s.conn.terms.SACK || s.noTailProbe || s.state != open || s.board.sackedCount > 0 {
 		return
 	}
-	pto := initialRTO
-	if s.rtt.smoothed > 0 {
-		pto = max(2*s.rtt.smoothed, minProbeTime)
-		if s.nxt.Sub(s.una) <= s.mtu.size {
-			pto += s.loneAckDelay()
-		}
-	}
-	s.probeAt = min(now.Add(pto), s.rtoAt)
+	s.probeAt = min(s.probeTime(now), s.rtoAt)
 }
 
-// loneAckDelay returns how long the ACK of the only segment in flight is waited for. If that ends a
-// longer flight over a radio, a needless probe costs one segment for the whole transfer, and saves much of its time if not.
-func (s *sender) loneAckDelay() time.Duration {
-	if b := &s.board; b.path.SteersByDelay() && !b.empty() && b.head().stamp.InTrain() {
-		return ackDelay + minProbeTime
+// probeTime returns when an ACK is overdue (RFC 8985 §7.2).
+//
+// Where the only segment in flight ends a longer flight over a radio, those before it have just arrived, and only
+// its ACK's delay is left to wait for. A needless probe then costs one segment for the whole transfer.
+func (s *sender) probeTime(now units.Instant) units.Instant {
+	b, pto := &s.board, max(2*s.rtt.smoothed, minProbeTime)
+	switch {
+	case s.rtt.smoothed == 0:
+		return now.Add(initialRTO)
+	case s.nxt.Sub(s.una) > s.mtu.size:
+		return now.Add(pto)
+	case b.path.SteersByDelay() && !b.empty() && b.head().stamp.InTrain():
+		return max(b.head().stamp.SentAt.Add(pto), now.Add(ackDelay+minProbeTime))
 	}
-	return peerAckDelay
+	return now.Add(pto + peerAckDelay)
 }
 
 // probeTail sends one segment to draw an ACK (RFC 8985 §7.3).

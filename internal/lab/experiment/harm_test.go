@@ -20,9 +20,13 @@ func TestNoHarmAtTheEdges(t *testing.T) {
 		{rate: 3 * units.Mbit, rtt: 2 * ms, depth: 0.25},
 		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: policedKind},
 		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: wiredLossKind},
+		// A first flight loses its last segment.
+		{rate: 3 * units.Mbit, rtt: 2 * ms, depth: 2, kind: bbrKind},
+		// Copies of a transfer's last segments take the policer's tokens.
+		{rate: 300 * units.Kbit, rtt: 200 * ms, depth: 2, kind: policedKind},
 	}, sweepWorks)
 	require.NoError(t, err)
-	require.Len(t, r.points, 7*len(sweepWorks))
+	require.Len(t, r.points, 9*len(sweepWorks))
 	assert.Empty(t, r.harmed(), "%v", r)
 }
 
