@@ -7,31 +7,31 @@ package container
 // is empty and holds no memory.
 type Deque[T any] struct {
 	items []T // the length is zero or a power of two
-	head  int
-	n     int
+	head  int32
+	n     int32
 }
 
 // Len returns the number of items.
-func (d *Deque[T]) Len() int { return d.n }
+func (d *Deque[T]) Len() int { return int(d.n) }
 
 // At returns item i, counted from the oldest. The pointer is good until the next Push.
-func (d *Deque[T]) At(i int) *T { return &d.items[(d.head+i)&(len(d.items)-1)] }
+func (d *Deque[T]) At(i int) *T { return &d.items[(int(d.head)+i)&(len(d.items)-1)] }
 
 // Push appends v.
 func (d *Deque[T]) Push(v T) { *d.Extend() = v }
 
 // Extend appends a zero item and returns it, which saves copying a large one.
 func (d *Deque[T]) Extend() *T {
-	if d.n == len(d.items) {
+	if d.Len() == len(d.items) {
 		d.grow()
 	}
 	d.n++
-	return d.At(d.n - 1)
+	return d.At(d.Len() - 1)
 }
 
 func (d *Deque[T]) grow() {
 	grown := make([]T, max(2, 2*d.n))
-	for i := range d.n {
+	for i := range d.Len() {
 		grown[i] = *d.At(i)
 	}
 	d.items, d.head = grown, 0
@@ -48,7 +48,7 @@ func (d *Deque[T]) Pop() T {
 func (d *Deque[T]) Drop() {
 	var zero T
 	d.items[d.head] = zero
-	d.head = (d.head + 1) & (len(d.items) - 1)
+	d.head = (d.head + 1) & int32(len(d.items)-1)
 	d.n--
 }
 

@@ -14,8 +14,8 @@ import (
 // and each gets its own only when it is looked at.
 type records struct {
 	single   container.Deque[record]
-	bursts   container.Deque[burst] // these follow
-	inBursts int                    // segments
+	bursts   *container.Deque[burst] // these follow; nil until there has been one
+	inBursts int                     // segments
 }
 
 // A burst is segments of one size, but for the last, that are in flight for the first time.
@@ -61,6 +61,9 @@ func (l *records) add(b packet.Block, size units.Bytes, stamp *congestion.Stamp,
 		r.Block, r.stamp, r.order = b, *stamp, first
 		return
 	}
+	if l.bursts == nil {
+		l.bursts = &container.Deque[burst]{}
+	}
 	*l.bursts.Extend() = burst{b, *stamp, first, size}
 	l.inBursts += segments(b.Len(), size)
 }
@@ -102,7 +105,8 @@ func (l *records) separated() *container.Deque[record] {
 	return &l.single
 }
 
+// compact gives up the memory of a list that is empty.
 func (l *records) compact() {
 	l.single.Compact()
-	l.bursts.Compact()
+	l.bursts = nil
 }
