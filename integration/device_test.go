@@ -34,7 +34,7 @@ func TestDeviceThatDropsLargePacketsGetsSmallOnes(t *testing.T) {
 		r := newRig(t, testbed.Config{})
 		device := deviceToward(d)
 		r.shape(device)
-		dropped := r.breakDriver(device, "meta length > 1600")
+		dropped := r.breakDriver(device, "meta length > 1514")
 		f := r.connect()
 		r.await("pepd has noticed", func() bool {
 			r.pass(units.MiB/4, f.stream(d))

@@ -31,7 +31,8 @@ type portCheck struct {
 	stepAt     units.Instant
 	wait       time.Duration // for each of the port's probes
 	burst      packet.Block  // on trial; see watchBurst
-	burstLost  bool
+	resent     units.Bytes   // or copied, up to the last packet with data
+	burstSent  burstSent
 
 	repeats         uint8 // since its last new data, or the last check
 	handshake       bool  // what it repeats is its SYN
@@ -42,6 +43,15 @@ type portCheck struct {
 	rounds uint8 // that the port has failed
 	failed bool
 }
+
+// burstSent says how often a burst's data has been sent.
+type burstSent uint8
+
+const (
+	sentOnce   burstSent = iota
+	sentBefore           // so its ACK may be for that copy
+	sentAgain
+)
 
 type checkStep uint8
 
@@ -140,23 +150,31 @@ func (g *leg) noteSegment(now units.Instant, p *packet.Packet) {
 // watchBurst follows one packet of several segments at a time. A device may drop
 // those, and take single ones. It goes by the end of the first segment, whose start a probe may deliver.
 func (g *leg) watchBurst(out *packet.Outgoing) {
-	c := &g.check
+	c, stats := &g.check, g.conn.Stats()
+	resent := c.resent
+	c.resent = stats.BytesResent + stats.BytesCopied
 	switch {
 	case c.burst.Len() > 0:
-		c.burstLost = c.burstLost || out.Len > 1 && out.Block().Has(c.burst.End.Add(-1))
+		if out.Len > 1 && out.Block().Has(c.burst.End.Add(-1)) {
+			c.burstSent = sentAgain
+		}
 	case out.Segments() > 1:
-		c.burst, c.burstLost = packet.Block{Start: out.Seq, End: out.Seq.Add(out.SegmentSize)}, false
+		c.burst, c.burstSent = packet.Block{Start: out.Seq, End: out.Seq.Add(out.SegmentSize)}, sentOnce
+		if c.resent != resent {
+			c.burstSent = sentBefore
+		}
 	}
 }
 
 // reportBurst tells the port how that packet has fared, once it is acknowledged.
 func (g *leg) reportBurst() {
 	if c := &g.check; c.burst.Len() > 0 && !g.conn.Flight().Start.Before(c.burst.End) {
-		outcome := datapath.BurstDelivered
-		if c.burstLost {
-			outcome = datapath.BurstLost
+		switch c.burst = (packet.Block{}); c.burstSent {
+		case sentAgain:
+			g.way.port.Report(datapath.BurstLost)
+		case sentOnce:
+			g.way.port.Report(datapath.BurstDelivered)
+		case sentBefore:
 		}
-		c.burst = packet.Block{}
-		g.way.port.Report(outcome)
 	}
 }

@@ -115,3 +115,16 @@ func TestEveryByteArrivesWhateverTheRouterDoes(t *testing.T) {
 		})
 	}
 }
+
+// Such a device makes its link look lossy, so the ends of transfers get spare copies, which are bursts too.
+func TestDeviceThatDropsEveryBurstIsNeverSaidToDeliverOne(t *testing.T) {
+	radio := emu.Config{Rate: 20 * units.Mbit, Delay: 10 * ms, QueuePackets: 100}
+	w := simtest.Start(t, simtest.Over(radio, ms, simtest.Settings(t, ""), 1))
+	w.Gateway.Driver = func(_ datapath.Interface, p *packet.Outgoing) bool { return p.Segments() <= 1 }
+	client, server := simtest.Connect(t, w, sim.Dial{})
+	for range 50 {
+		simtest.Transfer(t, w, server, client, units.Bytes(2000+w.Rand.IntN(30_000)))
+	}
+	assert.Positive(t, w.Gateway.Outcomes[datapath.BurstLost])
+	assert.Zero(t, w.Gateway.Outcomes[datapath.BurstDelivered])
+}
