@@ -52,7 +52,7 @@ func (c *Conn) Again(out *packet.Outgoing) {
 // Pending returns how many segments a paused connection has ready for Pull.
 func (c *Conn) Pending(now units.Instant) int {
 	s := &c.tx
-	n := int((s.pullable() + s.mtu.size - 1) / s.mtu.size)
+	n := segments(s.pullable(), s.mtu.size)
 	if n == 0 && (s.force != forceNothing || c.rx.ackDue(now)) {
 		return 1
 	}

@@ -241,7 +241,7 @@ func (s *sender) track(now units.Instant, b packet.Block, size units.Bytes) {
 	dataEnd := b.End.Min(s.out.End())
 	data, weight := dataEnd.Sub(b.Start), b.Len()
 	if s.board.unit > 0 {
-		weight = s.board.unit * ((data+size-1)/size + b.End.Sub(dataEnd))
+		weight = s.board.unit * (units.Bytes(segments(data, size)) + b.End.Sub(dataEnd))
 	}
 	stamp := s.board.path.Sent(now, weight)
 	for _, end := range [...]packet.Seq{dataEnd, b.End} {
