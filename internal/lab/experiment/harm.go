@@ -17,6 +17,7 @@ func ownExperiments() []Experiment {
 		{"harm", "the default config against no proxy, over many links and workloads", printable(harm)},
 		{"radios", "downloads beside a call and beside unsplit flows, on radios whose rate varies", printable(radios)},
 		{"steering", "downloads through a router at the user's end of such radios, against no proxy", printable(steering)},
+		{"web", "pages and a video's segments on such radios, at either end, against no proxy", printable(web)},
 		{"share", "a split flow beside an unsplit CUBIC flow", printable(share)},
 	}
 }

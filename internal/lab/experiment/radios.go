@@ -105,15 +105,19 @@ func radiosOver(ctx context.Context, o Options, works []radioWork, toml string) 
 	return r, r.inParallel(ctx, jobs)
 }
 
-// world returns the point's links. The simulator's client is the host beyond the radio. A peer that
-// sends by BBR from where the gateway is has no wire, whose delay is then returned.
-func (p *radioPoint) world(pepd *config.Config, seed uint64) (cfg sim.Config, unsimulated time.Duration) {
-	cfg = sim.Config{Seed: seed, Pepd: pepd, Wired: emu.Config{Delay: varyingWireRTT / 2}}
-	cfg.Down, cfg.Up = p.radio.Directions(seed)
-	if p.work.modem {
+// varyingWorld returns a radio's links, with the gateway at the user's end if modem. The simulator's client is the host beyond the radio.
+func varyingWorld(radio emu.Radio, modem bool, pepd *config.Config, seed uint64) sim.Config {
+	cfg := sim.Config{Seed: seed, Pepd: pepd, Wired: emu.Config{Delay: varyingWireRTT / 2}}
+	if cfg.Down, cfg.Up = radio.Directions(seed); modem {
 		cfg.Down, cfg.Up = cfg.Up, cfg.Down
 		cfg.Down.Delay, cfg.Up.Delay, cfg.Wired.Delay = cfg.Down.Delay+cfg.Wired.Delay, cfg.Up.Delay+cfg.Wired.Delay, 0
-	} else if pepd == nil {
+	}
+	return cfg
+}
+
+// world returns the point's links. A peer that sends by BBR from where the gateway is has no wire, whose delay is then returned.
+func (p *radioPoint) world(pepd *config.Config, seed uint64) (cfg sim.Config, unsimulated time.Duration) {
+	if cfg = varyingWorld(p.radio, p.work.modem, pepd, seed); !p.work.modem && pepd == nil {
 		unsimulated, cfg.Wired.Delay = varyingWireRTT, 0
 	}
 	return cfg, unsimulated
