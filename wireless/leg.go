@@ -119,9 +119,11 @@ func (g *Leg) Thin() bool {
 func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 	una, received := g.conn.Flight().Start, g.conn.Stats().BytesReceived
 	st, size := g.peer.station, units.Bytes(len(seg.Payload))
+	g.carried(now, size)
 	st.link.inbound.own += size + max(1, (size+g.conn.SegmentSize()-1)/g.conn.SegmentSize())*headerBytes
 	if size > 0 {
 		st.steering.SetCrossTraffic(st.link.inbound.rate.Scale(g.payloadShare()))
+		st.steering.SetOnOff(st.link.onOff.alone(now))
 	}
 	event := g.conn.Input(now, seg)
 	if event == tcp.Optimistic {
@@ -166,7 +168,7 @@ func (g *Leg) Send(now units.Instant) {
 	p.station.offer(now, p)
 
 	for g.bundler.Spare(now, out) {
-		g.emit(out)
+		g.emit(now, out)
 	}
 	if g.ackRepeater.due(now) {
 		g.conn.AckNow()
@@ -188,6 +190,7 @@ func (g *Leg) Relay(now units.Instant, seg *packet.Segment) bool {
 		return false
 	}
 	g.conn.Relay(now, seg)
+	g.carried(now, n)
 	g.bundler.Bulk(seg.End())
 	p.station.link.outbound.own += n + n/g.conn.SegmentSize()*headerBytes
 	p.station.link.router.Used(p.addr, n)
@@ -248,7 +251,8 @@ func (g *Leg) sendData(now units.Instant, limit units.Bytes) units.Bytes {
 	return st.link.out.Len
 }
 
-func (g *Leg) emit(out *packet.Outgoing) {
+func (g *Leg) emit(now units.Instant, out *packet.Outgoing) {
+	g.carried(now, out.Len)
 	g.peer.station.link.outbound.own += out.Len + units.Bytes(out.Segments())*headerBytes
 	g.owner.Emit(out)
 }
@@ -271,7 +275,7 @@ type bundlingEmitter Leg
 
 func (a *bundlingEmitter) Emit(out *packet.Outgoing) {
 	a.bundler.Bundle(a.now, out)
-	(*Leg)(a).emit(out)
+	(*Leg)(a).emit(a.now, out)
 }
 
 // A bundlerRadio is a Leg as its bundler.Radio.

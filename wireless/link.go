@@ -37,6 +37,7 @@ type Link struct {
 	out    packet.Outgoing
 
 	outbound, inbound crossMeter
+	onOff             onOff
 	sharing           sharing
 	optimisticACKs    int64
 	queued            units.Bytes // see bottleneck.go
@@ -71,7 +72,7 @@ func (l *Link) observe(now units.Instant, i Interface) {
 	if l.router.Due(now) {
 		sent := i.BytesSent()
 		l.router.Observe(now, sent)
-		l.outbound.read(now, sent)
+		l.onOff.others += l.outbound.read(now, sent)
 		if counter, ok := i.(inboundCounter); ok && l.inbound.own > 0 {
 			l.inbound.read(now, counter.BytesReceived())
 		}

@@ -134,6 +134,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	cross := st.link.outbound.rate.Scale(g.payloadShare())
 	p.shared.SetCrossTraffic(cross)
 	st.pacer.SetCrossTraffic(cross)
+	p.shared.SetOnOff(st.link.onOff.alone(now))
 	p.shared.SetTwoWay(st.link.inbound.total > st.link.outbound.total.Scale(ackShare))
 	st.busy, st.busyAt = p, now
 	if own.RTT >= guessingRTT && own.Train > 0 {

@@ -59,8 +59,8 @@ func reproduceCommand() *cobra.Command {
 	}
 	cmd.Flags().IntVar(&options.Runs, "runs", 0, "runs behind each figure (default: the experiment's own)")
 	cmd.Flags().Uint64Var(&options.Seed, "seed", 1, "seed of the first run")
-	cmd.Flags().StringArrayVar(&radios, "radio", nil, "for radios: a generated one, or the `path` of a trace; may be repeated")
-	cmd.Flags().DurationVar(&options.Length, "length", 0, "for radios: how long each run lasts (default 25s)")
+	cmd.Flags().StringArrayVar(&radios, "radio", nil, "for radios, steering and web: a generated one, or the `path` of a trace; may be repeated")
+	cmd.Flags().DurationVar(&options.Length, "length", 0, "for radios and steering: how long each run lasts (default 25s)")
 	return cmd
 }
 

@@ -221,6 +221,9 @@ func (d *Delay) SetCrossTraffic(rate units.Rate) { d.cross.set(rate) }
 // SetTwoWay says whether bulk data comes the other way too.
 func (d *Delay) SetTwoWay(is bool) { d.twoWay = is }
 
+// SetOnOff says whether on-off traffic has the link to itself.
+func (d *Delay) SetOnOff(is bool) { d.demand.onOff = is }
+
 // Backlog says that a flow has data waiting, and what that comes to with all that it has sent since it was last asked.
 func (d *Delay) Backlog(now units.Instant, answer units.Bytes) { d.demand.note(now, answer) }
 

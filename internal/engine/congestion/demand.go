@@ -10,10 +10,14 @@ import (
 // is so many times longer, up to a limit. Their queue does not stand, and airtime lost at each rise of the rate would add to their time.
 const shortAnswer, shortAnswerTargets, maxShortAnswerTarget = 128 * units.KiB, 3, 110 * time.Millisecond
 
+// onOffTarget is the default target of on-off traffic that has its link to itself. Nobody waits behind that queue.
+const onOffTarget = 250 * time.Millisecond
+
 // demand is the kind of data that has waited for a path within meanMemory.
 type demand struct {
 	shortUntil, longUntil units.Instant
 	short                 bool // and nothing else
+	onOff                 bool
 }
 
 func (d *demand) note(now units.Instant, answer units.Bytes) {
@@ -28,7 +32,10 @@ func (d *demand) note(now units.Instant, answer units.Bytes) {
 func (d *demand) update(now units.Instant) { d.short = now < d.shortUntil && now >= d.longUntil }
 
 func (d *demand) target(usual time.Duration) time.Duration {
-	if d.short {
+	switch {
+	case d.onOff:
+		return onOffTarget
+	case d.short:
 		return min(shortAnswerTargets*usual, maxShortAnswerTarget)
 	}
 	return usual

@@ -245,7 +245,7 @@ func (f *Inflow) Asked(now units.Instant) {
 // allowance returns the link's, as far as this flow goes.
 func (f *Inflow) allowance(room float64) time.Duration {
 	s := f.link
-	if jitterGain*s.jitter < s.target() { // the link is steady
+	if !s.varies() {
 		return s.allowance()
 	}
 	// What the queue lacks is covered once more: that shows a faster link a round trip before the rate does.
@@ -272,6 +272,9 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 		w = max(rate.Over(f.path()).Scale(drainShare), matched/competingDrain)
 	} else {
 		w = max(w, matched.Scale(matchGain), rate.Over(max(f.path(), shortestRound)).Scale(f.gain*room))
+	}
+	if s.onOff && s.Target == 0 && s.varies() {
+		w = max(w, s.mean.rate().Over(f.path()+onOffTarget).Scale(s.share))
 	}
 	if s.received < s.lossyUntil {
 		w = max(w, (lossySegments * f.mss).Scale(s.share))

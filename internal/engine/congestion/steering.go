@@ -42,6 +42,7 @@ type Steering struct {
 
 	current round
 	cross   crossTraffic
+	onOff   bool
 
 	check minRTTCheck
 	// unseen says that a flow has not seen its idle round trip for long, and unsure that one is.
@@ -65,6 +66,9 @@ func (s *Steering) target() time.Duration {
 func (s *Steering) allowance() time.Duration {
 	return max(scale(s.minRTT, steeringHeadroom), min(jitterGain*s.jitter, s.target()), shortestRound)
 }
+
+// varies reports whether the link's jitter calls for the whole target.
+func (s *Steering) varies() bool { return jitterGain*s.jitter >= s.target() }
 
 // empty reports whether a packet has met hardly any of the queue that the law should keep.
 func (s *Steering) empty(queue time.Duration) bool {
@@ -122,6 +126,9 @@ func (s *Steering) endRound(now units.Instant) {
 
 // SetCrossTraffic says what else comes in by the link.
 func (s *Steering) SetCrossTraffic(rate units.Rate) { s.cross.set(rate) }
+
+// SetOnOff says whether on-off traffic has the link to itself.
+func (s *Steering) SetOnOff(is bool) { s.onOff = is }
 
 // Estimate returns what has been measured. The queue is 0 on an idle link.
 func (s *Steering) Estimate(now units.Instant) Estimate {
