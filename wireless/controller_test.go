@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"pepd/internal/engine/units"
 	"pepd/internal/lab/emu"
@@ -96,6 +97,41 @@ func TestALinkThatDeliversInBurstsIsFull(t *testing.T) {
 			})
 		}
 	}
+}
+
+// The ACKs of a stall come all at once, and say that the way back has a queue of seconds. It has gone by then.
+func TestAStallOfTheACKsIsNotFollowedByAFlood(t *testing.T) {
+	for _, stall := range []time.Duration{700 * time.Millisecond, 2 * time.Second, 8 * time.Second} {
+		t.Run(stall.String(), func(t *testing.T) {
+			p := path{rate: 2 * units.Mbit, rtt: 100 * time.Millisecond, queue: 1000}
+			w := p.start(t, "")
+			client := downloads(t, w, 0)[0]
+			w.Run(5 * time.Second)
+			w.Up.Link().Stall(w.Now(), stall)
+			w.Run(stall)
+			before, call := client.Received, w.Call()
+			w.Run(4 * time.Second)
+			assert.Less(t, call.Percentile(100), 3*p.rtt)
+			assert.Greater(t, client.Received-before, p.rate.Over(3*time.Second))
+		})
+	}
+}
+
+func TestWiFiIsFullWhateverTheHost(t *testing.T) {
+	radio, err := emu.OpenRadio("wifi")
+	require.NoError(t, err)
+	received := func(stack sim.Stack) float64 {
+		cfg := sim.Config{Seed: 1, Pepd: simtest.Settings(t, "")}
+		cfg.Down, cfg.Up = radio.Directions(1)
+		w := simtest.Start(t, cfg)
+		client, server := simtest.Connect(t, w, sim.Dial{Client: stack})
+		server.Write(sim.Endless)
+		w.Run(6 * time.Second)
+		return float64(client.Received)
+	}
+	usual := received(sim.Stack{})
+	assert.Greater(t, received(sim.Stack{NoTimestamps: true})/usual, 0.97, "no timestamps")
+	assert.Greater(t, received(sim.Stack{Stretch: 8, AckDelay: 60 * time.Millisecond})/usual, 0.97, "stretched ACKs")
 }
 
 // overACellularLink returns a download's part of what a generated link could carry, and a call's median round trip.

@@ -13,6 +13,8 @@ const (
 	// The default target is baseTarget, which covers a busy Wi-Fi channel's pauses, and a part of the round trip, which it
 	// takes to learn of a change, up to usualTarget. It can go on to maxDefaultTarget.
 	baseTarget, usualTarget, maxDefaultTarget = 9 * time.Millisecond, 22 * time.Millisecond, 90 * time.Millisecond
+	// Without timestamps nothing else covers the ACKs' own wait for that channel, so the target is at least unstampedTarget.
+	unstampedTarget = 15 * time.Millisecond
 	// The window is at least minHeadroom above what the path holds, so that a rate can grow.
 	// Random loss adds to that, up to maxHeadroom: the most that a policer can make us waste.
 	minHeadroom, maxHeadroom = 0.08, 0.27
@@ -57,7 +59,11 @@ func (d *Delay) margin() time.Duration {
 }
 
 func (d *Delay) delayTarget() time.Duration {
-	return cmp.Or(d.target, d.demand.target(defaultTarget(d.minRTT, d.jitter, d.reverse.whole)))
+	usual := defaultTarget(d.minRTT, d.jitter, d.reverse.whole)
+	if !d.service.stamped() {
+		usual = max(usual, unstampedTarget)
+	}
+	return cmp.Or(d.target, d.demand.target(usual))
 }
 
 // law returns the window that the path calls for while it has the link to itself.

@@ -116,7 +116,9 @@ func (q *reverseQueue) observe(now units.Instant, delay, allowance time.Duration
 	const ownDelay, ownShare = 10 * time.Millisecond, 0.25
 	q.whole += scale(delay-q.whole, weight(now.Sub(q.at), meanMemory))
 	delay = max(0, delay-min(ownDelay, scale(allowance, ownShare)))
-	q.delay += scale(delay-q.delay, weight(now.Sub(q.at), jitterMemory))
+	// A queue grows more slowly than time passes, and ACKs go on coming meanwhile. What a stall has added ends with the stall.
+	elapsed := now.Sub(q.at)
+	q.delay += min(scale(delay-q.delay, weight(elapsed, jitterMemory)), elapsed, stallTime)
 	q.at = now
 	return delay
 }

@@ -22,6 +22,8 @@ const (
 type serviceClock struct {
 	arrivedAt units.Instant // of the last delivery
 	pause     time.Duration
+	// presumed is the pauses since the last ACK that told its time in queues. They may have been on the way back.
+	presumed time.Duration
 	// reverse is the last that was known of an ACK's time in queues. Only some of a path's flows may tell it.
 	reverse      time.Duration
 	stampedUntil units.Instant
@@ -31,9 +33,17 @@ type serviceClock struct {
 func (c *serviceClock) advance(a *Ack, rate units.Rate, mss units.Bytes) time.Duration {
 	if a.Stamped {
 		c.reverse, c.stampedUntil = a.Reverse, a.Now.Add(meanMemory)
+		// A clock that is ahead would count no time at all for the ACKs that were held up.
+		if ahead := c.arrivedAt.Sub(a.Now.Add(-c.reverse)); ahead > 0 {
+			c.arrivedAt = c.arrivedAt.Add(-min(c.presumed, ahead+rate.TimeFor(a.Delivered)))
+		}
+		c.presumed = 0
 	}
 	gap := max(0, a.Now.Add(-c.reverse).Sub(c.arrivedAt))
 	served := min(gap, max(usualGap, scale(c.pause, pauseGrowth), rate.TimeFor(a.Delivered+gapSegments*mss)))
+	if !a.Stamped && gap > served {
+		c.presumed += gap
+	}
 	c.pause = scale(c.pause, float64(pauseMemory)/float64(pauseMemory+gap))
 	if c.arrivedAt > 0 && !a.AppLimited { // or else nothing was waiting
 		c.pause = max(c.pause, gap)

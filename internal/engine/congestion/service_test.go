@@ -78,6 +78,21 @@ func TestACKsThatWereHeldUpDoNotMoveTheRate(t *testing.T) {
 	}
 }
 
+// After a timeout, the first of them is for data that was sent twice, and tells nothing.
+func TestHeldUpACKsBehindOneWithoutTimestampsDoNotMoveTheRate(t *testing.T) {
+	const held = 100
+	for _, stall := range []time.Duration{held * ackGap, time.Second, 10 * time.Second} {
+		r := receiver{rate: ackRate}
+		r.acks(500, ackGap)
+		r.now = r.now.Add(stall)
+		r.clock.advance(&Ack{Now: r.now, Delivered: ackBytes}, r.rate, ackBytes/2)
+		for i := range time.Duration(held - 1) {
+			r.ack(0, stall-(i+2)*ackGap)
+		}
+		assert.InDelta(t, 1, r.share(), 0.001, stall)
+	}
+}
+
 func TestAnACKWithoutTimestampsDoesNotMoveTheClock(t *testing.T) {
 	const reverse = 300 * time.Millisecond
 	r := receiver{rate: ackRate, now: units.Instant(time.Second)}
