@@ -49,15 +49,13 @@ func (s *Splitter) join(now units.Instant, from *leg, p *packet.Packet, route da
 		s.endJoin(now, i)
 		break
 	}
-	if len(s.joins) == maxJoins {
+	// Around a gap each segment draws an ACK of its own.
+	starts := joinable(p) && p.Seq == from.in.End() && from.in.Early().Empty()
+	if starts && len(s.joins) == maxJoins {
 		s.endJoin(now, 0)
 	}
-	if from.flow.state == ended {
-		return true
-	}
-	// Around a gap each segment draws an ACK of its own.
-	if !joinable(p) || p.Seq != from.in.End() || !from.in.Early().Empty() {
-		return false
+	if gone := from.flow.state == ended; gone || !starts {
+		return gone
 	}
 	buffer := s.pool.Lend()
 	if buffer == nil {

@@ -84,3 +84,33 @@ func TestSegmentsThatDifferAreNotJoined(t *testing.T) {
 		})
 	}
 }
+
+func TestAnACKEndsNoOtherFlowsJoin(t *testing.T) {
+	const size, joins = 1000, 8
+	w := busyGateway(t)
+	var next [joins + 1]packet.Outgoing
+	for i := range next {
+		client, server := simtest.Connect(t, w, sim.Dial{})
+		simtest.Watch(w.Down, func(p *packet.Packet) bool {
+			next[i] = packet.Outgoing{IP: p.IP, Header: p.Header}
+			next[i].Seq, next[i].Flags = p.End(), packet.ACK
+			return true
+		})
+		simtest.Transfer(t, w, server, client, size)
+		w.Run(time.Second / 2)
+		next[i].TSVal, w.Down.Filter = server.Clock(), nil
+	}
+	segments := func() {
+		for i := range joins {
+			p := &next[i]
+			p.Data, p.Len = [][]byte{make([]byte, size)}, size
+			w.Gateway.InjectLogged(sim.Downstream, p.Bytes())
+			p.Seq = p.Seq.Add(size)
+		}
+	}
+	segments()
+	w.Gateway.InjectLogged(sim.Downstream, next[joins].Bytes())
+	segments()
+	w.Gateway.Splitter.Flush(w.Now())
+	assert.EqualValues(t, joins, w.Gateway.Status().Totals.PacketsJoined)
+}
