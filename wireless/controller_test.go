@@ -117,6 +117,27 @@ func TestAStallOfTheACKsIsNotFollowedByAFlood(t *testing.T) {
 	}
 }
 
+func TestAHostThatStretchesItsACKsFillsASmallPath(t *testing.T) {
+	for _, p := range []path{{rate: 2 * units.Mbit, rtt: 2 * time.Millisecond}, {rate: 2 * units.Mbit, rtt: 20 * time.Millisecond}, {rate: 10 * units.Mbit, rtt: 2 * time.Millisecond}} {
+		for _, flows := range []int{1, 4} {
+			t.Run(fmt.Sprint(p.rate, " ", p.rtt, " ", flows), func(t *testing.T) {
+				p.queue = 300
+				w := p.start(t, "")
+				var clients []*sim.Socket
+				for range flows {
+					client, server := simtest.Connect(t, w, sim.Dial{Client: sim.Stack{Stretch: 8, AckDelay: 60 * time.Millisecond}})
+					server.Write(sim.Endless)
+					clients = append(clients, client)
+				}
+				w.Run(3 * time.Second)
+				_, total, queue := p.beside(w, clients...)
+				assert.Greater(t, total, 0.88)
+				assert.Less(t, queue, 30*time.Millisecond+p.rate.TimeFor(16*1500))
+			})
+		}
+	}
+}
+
 func TestWiFiIsFullWhateverTheHost(t *testing.T) {
 	radio, err := emu.OpenRadio("wifi")
 	require.NoError(t, err)
@@ -146,23 +167,45 @@ func overACellularLink(t *testing.T, toml string, seed uint64) (used float64, me
 	return float64(client.Received) / payloadShare / float64(cfg.Down.Capacity.Between(0, w.Elapsed())), call.Percentile(50)
 }
 
+// fetchOnAndOn has six flows fetch answers of that size one after another, and counts what comes.
+func fetchOnAndOn(w *sim.World, size units.Bytes, total *units.Bytes) {
+	for range 6 {
+		client, server := w.Connect(sim.Dial{})
+		var counted units.Bytes
+		server.OnRead = func() { server.Write(size) }
+		client.OnRead = func() {
+			if *total, counted = *total+client.Received-counted, client.Received; counted%size == 0 {
+				client.Write(100)
+			}
+		}
+		client.Write(100)
+	}
+}
+
+// All that the flows ask for fits into the window of the faster link, so they never fill it.
+func TestTheRateFallsAlthoughDataIsShort(t *testing.T) {
+	p := path{rate: 50 * units.Mbit, rtt: 80 * time.Millisecond, queue: 1000}
+	const slower = 2 * units.Mbit
+	w := p.start(t, "")
+	client, server := simtest.Connect(t, w, sim.Dial{})
+	simtest.Transfer(t, w, server, client, 10*units.MiB)
+	var total units.Bytes
+	fetchOnAndOn(w, 40_000, &total)
+	w.Run(3 * time.Second)
+	w.Down.Link().SetRate(w.Now(), slower)
+	w.Run(4 * time.Second)
+	before, call := total, w.Call()
+	w.Run(5 * time.Second)
+	assert.Less(t, call.Percentile(50), 3*p.rtt)
+	assert.Greater(t, (total - before).Per(5*time.Second), slower.Scale(0.85))
+}
+
 func TestOnlyShortAnswersGetALongerQueue(t *testing.T) {
-	// answers has six flows fetch one after another for a minute, and returns what came.
 	answers := func(toml string, size units.Bytes) (total units.Bytes, median time.Duration) {
 		cfg := sim.Config{Seed: 1, Pepd: simtest.Settings(t, toml)}
 		cfg.Down, cfg.Up = emu.GeneratedRadios()[0].Directions(1)
 		w := simtest.Start(t, cfg)
-		for range 6 {
-			client, server := w.Connect(sim.Dial{})
-			var counted units.Bytes
-			server.OnRead = func() { server.Write(size) }
-			client.OnRead = func() {
-				if total, counted = total+client.Received-counted, client.Received; counted%size == 0 {
-					client.Write(100)
-				}
-			}
-			client.Write(100)
-		}
+		fetchOnAndOn(w, size, &total)
 		call := w.Call()
 		w.Run(time.Minute)
 		return total, call.Percentile(50)

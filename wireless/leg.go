@@ -63,7 +63,7 @@ type Leg struct {
 	now        units.Instant // for Emit
 	mergeUntil units.Instant // see spaceOut
 	waiting    bool
-	oddTurn    bool // it has sent an odd number of segments in its turn
+	turn       turn
 	express    units.Bucket
 	askedAt    units.Bytes // by the count of those sent, when the host last spoke with none waiting
 }

@@ -104,16 +104,10 @@ func (st *station) Wake(now units.Instant) {
 			}
 			limit = min(limit, shared)
 		}
-		// A turn ends on an even segment, or the receiver would delay its ACK.
 		mss := g.conn.SegmentSize()
-		if g.oddTurn {
-			limit = min(limit, mss)
-		} else if limit > 2*mss {
-			limit -= limit % (2 * mss)
-		}
-		n := g.sendData(now, limit)
+		n := g.sendData(now, g.turn.limit(limit, mss))
 		g.owner.Reschedule()
-		if g.oddTurn = g.oddTurn != ((n+mss-1)/mss%2 == 1); !g.oddTurn {
+		if g.turn.add(int((n+mss-1)/mss), p.stride()) {
 			p.waiting.Push(p.waiting.Pop())
 		}
 		st.waiting.Push(st.waiting.Pop())

@@ -1,6 +1,7 @@
 package congestion
 
 import (
+	"slices"
 	"time"
 
 	"pepd/internal/engine/units"
@@ -25,6 +26,7 @@ type Delay struct {
 	backoff     float64    // the share of our usual queue that the buffer has room for
 
 	service serviceClock
+	stride  stride
 	twoWay  bool // bulk data comes the other way too
 	mixed   bool // the ACKs are those of several hosts, so their gaps are not the link's
 	// heldUntil is the end of the last drain or regrowth, in which the window and not the link set the rate.
@@ -92,7 +94,7 @@ func (d *Delay) OnAck(a *Ack) {
 	if d.observe(a, d.cross.rate) {
 		d.endRound(a.Now)
 	}
-	if a.RTT > 0 {
+	if d.stride.observe(a); a.RTT > 0 {
 		d.check.lowestRTT = lowest(d.check.lowestRTT, a.RTT-a.Reverse)
 	}
 	earned := a.Delivered
@@ -118,13 +120,21 @@ func (d *Delay) OnAck(a *Ack) {
 // follow moves the rate by the time in which the link has served an ACK's data. Gaps that come of a lack of data or of heavy
 // loss are not the link's, so it then goes by what a whole round trip has delivered. Our own holding back counts for nothing.
 func (d *Delay) follow(a *Ack, served time.Duration) {
-	s := rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, a.AppLimited}
-	if d.mixed || a.AppLimited || a.RateSince < d.heldUntil || d.last.overflowed() || d.current.overflowed() {
+	starved := a.AppLimited && !d.ownQueue(a.InFlight)
+	s := rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, starved}
+	if d.mixed || starved || a.RateSince < d.heldUntil || d.last.overflowed() || d.current.overflowed() {
 		d.smooth(s)
 		return
 	}
 	d.observeJitter(s)
 	d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)
+}
+
+// ownQueue reports whether what is in flight keeps a longer queue than the law allows. The link then has
+// data enough, although a window that is too large has room for more.
+func (d *Delay) ownQueue(inFlight units.Bytes) bool {
+	const bulkSegments = 16
+	return inFlight >= bulkSegments*d.mss && !d.cross.competing && slices.Min(d.recentRTTs[:]) > d.minRTT+d.allowance()
 }
 
 // grow is slow start, as far as deliveries bear it out.

@@ -18,9 +18,9 @@ const (
 	// The window is at least minHeadroom above what the path holds, so that a rate can grow.
 	// Random loss adds to that, up to maxHeadroom: the most that a policer can make us waste.
 	minHeadroom, maxHeadroom = 0.08, 0.27
-	// A few segments more cover a delayed ACK, and give slower paths on one link the larger queue, so that rates
-	// converge. minSegments leave three duplicate ACKs for a loss.
-	extraSegments, steadySegments, minSegments = 4, 3, 4
+	// A few segments more, at least one beyond the host's stride, cover a delayed ACK. They give slower paths on one link the larger queue,
+	// so that rates converge. minSegments leave three duplicate ACKs for a loss.
+	extraSegments, minSegments = 4, 4
 	// A link that varies delivers in bursts, and has a segment for each segmentMargin of its margin, up to varyingSegments.
 	// In a fade they would take seconds, so segmentsTime bounds them, or two idle round trips if that is more.
 	varyingSegments, segmentMargin, segmentsTime = 6, 4 * time.Millisecond, 200 * time.Millisecond
@@ -70,7 +70,7 @@ func (d *Delay) delayTarget() time.Duration {
 func (d *Delay) law() units.Bytes {
 	margin := d.margin()
 	covered := d.minRTT + d.reverse.delay + d.allowanceWith(margin)
-	segments := min(max(float64(margin)/float64(segmentMargin), steadySegments), varyingSegments)
+	segments := max(min(float64(margin)/float64(segmentMargin), varyingSegments), float64(d.Stride()+1))
 	if d.loss.all() >= jitteryLoss {
 		return max(d.rate.Over(covered)+d.mss.Scale(min(segments, extraSegments)*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
 	}
