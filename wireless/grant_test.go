@@ -98,6 +98,23 @@ func TestRateIsGuessedThoughAHeaderCameFirst(t *testing.T) {
 	assert.Greater(t, received(1448), received(initialFlight)/2)
 }
 
+func TestARoundTripThatWasTakenInAFadeDoesNotWidenAGrant(t *testing.T) {
+	radio := nearRadio()
+	radio.QueuePackets = 1000
+	w := overRadio(t, radio, "")
+	first, server := simtest.Connect(t, w, sim.Dial{})
+	simtest.Transfer(t, w, server, first, 2*units.MiB)
+	w.Run(2 * time.Second)
+
+	w.Down.Link().Stall(w.Now(), 900*time.Millisecond)
+	client, server := simtest.Connect(t, w, sim.Dial{Station: 1})
+	w.Down.Link().Stall(w.Now(), 900*time.Millisecond)
+	client.Write(100)
+	server.Write(sim.Endless)
+	assert.Less(t, offeredIn(w, w.Down, 800*time.Millisecond), radio.Rate.Over(6*radio.Delay))
+	assert.Positive(t, simtest.Radio(w).QuickStart.Grants)
+}
+
 func TestGrantedDataIsPaced(t *testing.T) {
 	eachController(t, func(t *testing.T, policy string) {
 		radio := longRadio()

@@ -71,7 +71,7 @@ func (l *Link) Changed(now units.Instant, hop netip.Addr, rate units.Rate, rtt t
 	for _, st := range l.stations {
 		if !hop.IsValid() || st.hop == hop {
 			clear(st.peers)
-			st.loss, st.rate, st.guess, st.busy = bundler.Loss{}, 0, 0, nil
+			st.loss, st.rate, st.guess, st.rtt, st.busy = bundler.Loss{}, 0, 0, 0, nil
 			st.pacer.Release()
 			st.steering = congestion.Steering{Target: l.cfg.DelayTarget}
 		}

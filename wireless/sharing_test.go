@@ -35,6 +35,26 @@ func TestSeveralPeersKeepTheQueueShort(t *testing.T) {
 	}
 }
 
+func TestSeveralPeersStartAsFastAsOne(t *testing.T) {
+	p := path{rate: 5 * units.Mbit, rtt: 600 * time.Millisecond, queue: 300}
+	received := func(hosts ...uint8) (n units.Bytes) {
+		w := p.start(t, "")
+		var clients []*sim.Socket
+		for _, host := range hosts {
+			client, server := w.Connect(sim.Dial{Station: host})
+			server.Write(sim.Endless)
+			clients = append(clients, client)
+		}
+		w.Run(7 * time.Second)
+		require.Equal(t, len(hosts), w.Gateway.Status().Totals.FlowsActive)
+		for _, c := range clients {
+			n += c.Received
+		}
+		return n
+	}
+	assert.Greater(t, received(0, 1, 2), received(0, 0, 0).Scale(0.9))
+}
+
 func TestUnsplitCUBICAndPepdBothGetAShare(t *testing.T) {
 	const unsplitPort = 81
 	// The radio holds 33 packets in flight.

@@ -1,6 +1,7 @@
 package wireless
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -46,8 +47,10 @@ type station struct {
 
 	silence
 
-	rate   units.Rate // as last measured, or 0
-	guess  units.Rate // until then
+	rate  units.Rate // as last measured, or 0
+	guess units.Rate // until then
+	// rtt is the lowest of its peers that have sent in bulk, or 0. One that begins in a fade takes the radio for a far longer one.
+	rtt    time.Duration
 	loss   bundler.Loss
 	budget units.Bucket
 }
@@ -120,7 +123,9 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	if g.conn.Unsent() < busySegments*mss {
 		return
 	}
-	p.shared.Backlog(now, g.conn.Stats().BytesSent-g.askedAt+g.conn.Unsent())
+	answer := g.conn.Stats().BytesSent - g.askedAt + g.conn.Unsent()
+	p.shared.Backlog(now, answer)
+	st.pacer.Backlog(now, answer)
 	own := p.estimate()
 	if other := st.busy; other != nil && other != p && now.Sub(st.busyAt) < own.RTT {
 		st.pacer.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), max(own.RTT, other.estimate().RTT), st.link.cfg.DelayTarget)
@@ -131,7 +136,10 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	p.shared.SetOnOff(st.link.onOff.alone(now))
 	p.shared.SetTwoWay(st.link.inbound.total > st.link.outbound.total.Scale(ackShare))
 	st.busy, st.busyAt = p, now
-	if own.RTT >= guessingRTT && own.Train > 0 {
+	if own.RTT > 0 {
+		st.rtt = min(cmp.Or(st.rtt, own.RTT), own.RTT)
+	}
+	if st.rtt >= guessingRTT && own.Train > 0 {
 		st.guess = own.Train
 	}
 	if own.Rate > 0 && !p.shared.Competing() && !st.pacer.Engaged() && own.Rate != st.rate {

@@ -49,6 +49,13 @@ func (t *NextHopPacer) SetCrossTraffic(rate units.Rate) {
 	}
 }
 
+// Backlog is like Delay's.
+func (t *NextHopPacer) Backlog(now units.Instant, answer units.Bytes) {
+	if t.delay != nil {
+		t.delay.Backlog(now, answer)
+	}
+}
+
 // Release makes the pacer forget the link.
 func (t *NextHopPacer) Release() { t.delay = nil }
 
@@ -61,7 +68,7 @@ func (t *NextHopPacer) Allowance(now units.Instant) (n units.Bytes, retry units.
 		t.delay = nil
 	}
 	switch {
-	case t.delay == nil:
+	case !t.paces():
 		return maxWindow, now
 	case now < t.sendAt:
 		t.holding = true
@@ -70,6 +77,10 @@ func (t *NextHopPacer) Allowance(now units.Instant) (n units.Bytes, retry units.
 	return t.rate().Over(quantumTime) + t.mss, now
 }
 
+// paces reports whether the link has been found full. Until then the Paths search for it by themselves: one
+// search for them all would begin with a single flow's window, whatever they know of the link.
+func (t *NextHopPacer) paces() bool { return t.delay != nil && t.delay.measured }
+
 func (t *NextHopPacer) rate() units.Rate {
 	rate, _ := t.delay.Pacing()
 	return min(rate, t.delay.Window().Per(t.base+t.queue))
@@ -77,7 +88,7 @@ func (t *NextHopPacer) rate() units.Rate {
 
 // Sent records that n bytes left.
 func (t *NextHopPacer) Sent(now units.Instant, n units.Bytes) {
-	if t.delay != nil {
+	if t.paces() {
 		t.sendAt = max(t.sendAt, now.Add(-pacingSlack)).Add(t.rate().TimeFor(n))
 	}
 }
