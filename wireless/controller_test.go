@@ -200,6 +200,21 @@ func TestTheRateFallsAlthoughDataIsShort(t *testing.T) {
 	assert.Greater(t, (total - before).Per(5*time.Second), slower.Scale(0.85))
 }
 
+func TestShortAnswersAreNotSpreadOverALongRoundTrip(t *testing.T) {
+	const size = 8000
+	p := path{rate: 5 * units.Mbit, rtt: 600 * time.Millisecond, queue: 300}
+	w := p.start(t, "")
+	client, server := simtest.Connect(t, w, sim.Dial{})
+	other, otherServer := simtest.Connect(t, w, sim.Dial{})
+	new(sim.Latencies).Stream(otherServer, other, 100, 200*time.Millisecond, time.Minute) // so that the path is never idle
+	for range 10 {
+		w.Run(p.rtt / 2)
+		start := w.Elapsed()
+		simtest.Transfer(t, w, server, client, size)
+		assert.Less(t, w.Elapsed()-start, p.oneWay()+2*p.rate.TimeFor(size))
+	}
+}
+
 func TestOnlyShortAnswersGetALongerQueue(t *testing.T) {
 	answers := func(toml string, size units.Bytes) (total units.Bytes, median time.Duration) {
 		cfg := sim.Config{Seed: 1, Pepd: simtest.Settings(t, toml)}

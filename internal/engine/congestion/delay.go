@@ -317,7 +317,7 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 	case d.rate == 0:
 		return d.startRate, d.initial
 	case d.phase == search:
-		return max(d.startRate, d.rate.Scale(searchGain)), 0
+		return max(d.startRate, d.rate.Scale(searchGain)), d.burst()
 	case !d.cross.competing:
 		// A window goes in an idle round trip. On Wi-Fi that is next to nothing, so it has half of the time that it covers.
 		idle := d.minRTT + d.reverse.delay
@@ -328,6 +328,15 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 		rate /= competingDrain
 	}
 	return rate, 0
+}
+
+// burst is what may leave at once while a search is short of data. Short answers say little of the rate, and at its
+// pace each would take a good part of a round trip longer than from the server itself.
+func (d *Delay) burst() units.Bytes {
+	if d.measured || d.last.busy || d.regrowing || d.held || d.loss.all() > 0 {
+		return 0
+	}
+	return d.initial
 }
 
 // OnSignal implements Controller. Loss is classified by the round instead, and a

@@ -126,10 +126,16 @@ func (p *Path) overdraftAt() units.Instant {
 	return units.Never
 }
 
-// renewBurst lets an idle path start with the controller's burst.
+// renewBurst lets an idle path start with the controller's burst. One that is short of data saves up for it.
 func (p *Path) renewBurst(now units.Instant) {
-	if p.inFlight == 0 && now >= p.sendAt {
+	switch {
+	case now < p.sendAt:
+	case p.inFlight == 0:
 		_, p.burst = p.ctrl.Pacing()
+	case p.idleUntil > 0 && now > p.sendAt && p.SteersByDelay():
+		if rate, most := p.ctrl.Pacing(); most > 0 {
+			p.burst, p.sendAt = min(p.burst+rate.Over(now.Sub(p.sendAt)), most), now
+		}
 	}
 }
 
