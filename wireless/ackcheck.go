@@ -82,6 +82,6 @@ func (g *Leg) failCheck(now units.Instant) {
 		delete(st.peers, p.addr)
 	}
 	delete(st.link.stationHistory, st.hop)
-	st.rate, st.guess, st.rtt = 0, 0, 0
+	st.rate, st.guess, st.nearest = 0, 0, nil
 	st.pacer.Release()
 }

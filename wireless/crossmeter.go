@@ -22,17 +22,14 @@ type crossMeter struct {
 	mostly      bool       // theirs, in the last reading
 }
 
-// read takes the interface's count, and returns the others' part of it since the last time.
-func (m *crossMeter) read(now units.Instant, count units.Bytes) (others units.Bytes) {
+func (m *crossMeter) read(now units.Instant, count units.Bytes) {
 	all := count - m.count
-	others = max(0, all-m.own)
 	if m.readAt != 0 && all >= 0 {
 		// On a slow link one reading is only a few packets.
 		elapsed := now.Sub(m.readAt)
 		weight := min(max(float64(all)/float64(crossTrafficBytes), elapsed.Seconds()/crossTrafficTime.Seconds()), 0.5)
-		m.rate += (others.Per(elapsed) - m.rate).Scale(weight)
+		m.rate += (max(0, all-m.own).Per(elapsed) - m.rate).Scale(weight)
 		m.total += (all.Per(elapsed) - m.total).Scale(weight)
 	}
 	m.count, m.own, m.readAt, m.mostly = count, 0, now, all > 2*m.own
-	return others
 }

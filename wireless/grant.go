@@ -89,7 +89,7 @@ func (g *Leg) quickStart(now units.Instant) {
 	if rtt == 0 || !local && (!l.cfg.QuickStart.Wire || now < l.noRequestUntil[p.addr] || g.conn.Flight().Len() < 2) {
 		return
 	}
-	if known := p.station.rtt; local && known > 0 {
+	if known := p.station.rtt(); local && known > 0 {
 		rtt = min(rtt, 2*known)
 	}
 	p.askAt = now.Add(min(rtt/2, requestHorizon/4))

@@ -62,7 +62,7 @@ func (l *Link) Capacity() units.Rate {
 // leg concerned must then be moved.
 func (l *Link) Changed(now units.Instant, hop netip.Addr, rate units.Rate, rtt time.Duration) {
 	l.router.Forget()
-	l.loss = bundler.Loss{}
+	l.loss, l.onOff.aloneUntil = bundler.Loss{}, 0
 	if !hop.IsValid() {
 		clear(l.stationHistory)
 		l.cfg.Rate, l.cfg.RTT = rate, rtt
@@ -71,7 +71,7 @@ func (l *Link) Changed(now units.Instant, hop netip.Addr, rate units.Rate, rtt t
 	for _, st := range l.stations {
 		if !hop.IsValid() || st.hop == hop {
 			clear(st.peers)
-			st.loss, st.rate, st.guess, st.rtt, st.busy = bundler.Loss{}, 0, 0, 0, nil
+			st.loss, st.rate, st.guess, st.nearest, st.busy = bundler.Loss{}, 0, 0, nil, nil
 			st.pacer.Release()
 			st.steering = congestion.Steering{Target: l.cfg.DelayTarget}
 		}

@@ -51,7 +51,7 @@ type Link struct {
 // NewLink returns a link with no flows, whose deadlines go in timers.
 func NewLink(cfg config.Link, timers *container.TimerQueue) *Link {
 	l := &Link{
-		timers: timers, stations: map[netip.Addr]*station{},
+		timers: timers, onOff: onOff{timers: timers}, stations: map[netip.Addr]*station{},
 		stationHistory: map[netip.Addr]stationHistory{}, noRequestUntil: map[netip.Addr]units.Instant{},
 	}
 	l.Configure(cfg)
@@ -72,7 +72,7 @@ func (l *Link) observe(now units.Instant, i Interface) {
 	if l.router.Due(now) {
 		sent := i.BytesSent()
 		l.router.Observe(now, sent)
-		l.onOff.others += l.outbound.read(now, sent)
+		l.outbound.read(now, sent)
 		if counter, ok := i.(inboundCounter); ok && l.inbound.own > 0 {
 			l.inbound.read(now, counter.BytesReceived())
 		}

@@ -3,6 +3,7 @@ package wireless
 import (
 	"time"
 
+	"pepd/internal/engine/container"
 	"pepd/internal/engine/units"
 )
 
@@ -22,20 +23,31 @@ const (
 // onOff follows the periods in which a link carries split flows.
 type onOff struct {
 	activeAt units.Instant
-	others   units.Bytes // that the link has sent since then
+
+	// Halfway into a pause our own packets have left, and all that the interface sends from then on is others'.
+	timer      container.Timer
+	timers     *container.TimerQueue
+	toRead     Interface // nil unless the timer is set
+	quietAt    units.Instant
+	quietCount units.Bytes
 
 	bytes, before units.Bytes // of data, in this period and in the last that had any
 	aloneUntil    units.Instant
 }
 
-// begin starts a period. One that goes on with a transfer has followed a stall, and no pause.
-func (o *onOff) begin(now units.Instant, goesOn bool) {
-	if o.bytes > 0 {
-		o.before, o.bytes = o.bytes, 0
+// Wake implements container.Waker.
+func (o *onOff) Wake(now units.Instant) {
+	if due := o.activeAt.Add(offTime / 2); now < due {
+		o.timers.Set(&o.timer, o, due)
+		return
 	}
-	if o.aloneUntil = 0; !goesOn && o.others <= backgroundRate.Over(now.Sub(o.activeAt)) {
-		o.aloneUntil = now.Add(maxOnTime)
-	}
+	o.quietAt, o.quietCount, o.toRead = now, o.toRead.BytesSent(), nil
+}
+
+// unused reports whether the link has been, in the pause that ends now. A long one is no excuse for a recent call.
+func (o *onOff) unused(now units.Instant, i Interface) bool {
+	others := i.BytesSent() - o.quietCount
+	return o.quietAt > o.activeAt && others >= 0 && others <= backgroundRate.Over(min(now.Sub(o.quietAt), maxOnTime))
 }
 
 // alone reports whether on-off traffic has the link to itself.
@@ -45,11 +57,23 @@ func (o *onOff) alone(now units.Instant) bool {
 
 // carried notes a packet with n bytes of data, to the host or from it.
 func (g *Leg) carried(now units.Instant, n units.Bytes) {
-	l := g.peer.station.link
-	o := &l.onOff
+	o := &g.peer.station.link.onOff
 	if now.Sub(o.activeAt) >= offTime {
-		l.observe(now, g.owner)
-		o.begin(now, n >= g.conn.SegmentSize() || g.conn.Flight().Len() > n)
+		if o.bytes > 0 {
+			o.before, o.bytes = o.bytes, 0
+		}
+		if o.aloneUntil = 0; !g.followsStall(n) && o.unused(now, g.owner) {
+			o.aloneUntil = now.Add(maxOnTime)
+		}
 	}
-	o.activeAt, o.others, o.bytes = now, 0, o.bytes+n
+	if o.activeAt, o.bytes = now, o.bytes+n; o.toRead == nil {
+		o.toRead = g.owner
+		o.timers.Set(&o.timer, o, now.Add(offTime/2))
+	}
+}
+
+// followsStall reports whether a transfer goes on with a packet of n bytes of data, or beside it.
+func (g *Leg) followsStall(n units.Bytes) bool {
+	busy := g.peer.station.busy
+	return n >= g.conn.SegmentSize() || g.conn.Flight().Len() > n || busy != nil && busy.path.InFlight() > n
 }

@@ -112,6 +112,13 @@ func TestOnlyOnOffTrafficThatIsAloneGetsALongQueue(t *testing.T) {
 			p.play(videoSegment)
 			assert.Less(t, p.play(videoSegment), usual, "beside a call")
 
+			p = newPlayer(t, modem, "")
+			p.play(videoSegment)
+			p.Run(time.Minute)
+			p.Call()
+			p.Run(5 * time.Second)
+			assert.Less(t, p.play(videoSegment), usual, "beside a call that began late in a long pause")
+
 			p = newPlayer(t, modem, `delay_target = "22ms"`)
 			p.play(videoSegment)
 			assert.Less(t, p.play(videoSegment), usual, "with a target set")

@@ -73,6 +73,9 @@ func (p *peer) Wake(now units.Instant) {
 	if st.peers[p.addr] == p {
 		delete(st.peers, p.addr)
 	}
+	if st.nearest == p {
+		st.nearest = nil
+	}
 	l.peers--
 	if st.users--; st.users == 0 {
 		l.timers.Stop(&st.timer)

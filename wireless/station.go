@@ -1,7 +1,6 @@
 package wireless
 
 import (
-	"cmp"
 	"net/netip"
 	"time"
 
@@ -44,13 +43,13 @@ type station struct {
 	// The last peer that had a backlog, and when.
 	busy   *peer
 	busyAt units.Instant
+	// nearest has the lowest round trip of those that have had one. A peer that begins in a fade takes the radio for a far longer one.
+	nearest *peer
 
 	silence
 
-	rate  units.Rate // as last measured, or 0
-	guess units.Rate // until then
-	// rtt is the lowest of its peers that have sent in bulk, or 0. One that begins in a fade takes the radio for a far longer one.
-	rtt    time.Duration
+	rate   units.Rate // as last measured, or 0
+	guess  units.Rate // until then
 	loss   bundler.Loss
 	budget units.Bucket
 }
@@ -136,16 +135,24 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	p.shared.SetOnOff(st.link.onOff.alone(now))
 	p.shared.SetTwoWay(st.link.inbound.total > st.link.outbound.total.Scale(ackShare))
 	st.busy, st.busyAt = p, now
-	if own.RTT > 0 {
-		st.rtt = min(cmp.Or(st.rtt, own.RTT), own.RTT)
+	if known := st.rtt(); (known == 0 || own.RTT > 0 && own.RTT < known) && st.peers[p.addr] == p {
+		st.nearest = p
 	}
-	if st.rtt >= guessingRTT && own.Train > 0 {
+	if st.rtt() >= guessingRTT && own.Train > 0 {
 		st.guess = own.Train
 	}
 	if own.Rate > 0 && !p.shared.Competing() && !st.pacer.Engaged() && own.Rate != st.rate {
 		st.rate = own.Rate
 		st.link.remember(st.hop, stationHistory{own.Rate.Scale(1 / g.payloadShare()), own.RTT, now})
 	}
+}
+
+// rtt returns the round trip of the nearest peer, or 0.
+func (st *station) rtt() time.Duration {
+	if st.nearest == nil {
+		return 0
+	}
+	return st.nearest.estimate().RTT
 }
 
 // spend takes n bytes from the redundancy budget, if they are there. Until the

@@ -273,7 +273,7 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 	} else {
 		w = max(w, matched.Scale(matchGain), rate.Over(max(f.path(), shortestRound)).Scale(f.gain*room))
 	}
-	if s.onOff && s.Target == 0 && s.varies() {
+	if s.onOff && s.Target == 0 && s.varies() && !s.draining(now) {
 		w = max(w, s.mean.rate().Over(f.path()+onOffTarget).Scale(s.share))
 	}
 	if s.received < s.lossyUntil {

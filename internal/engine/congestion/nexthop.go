@@ -59,7 +59,7 @@ func (t *NextHopPacer) Backlog(now units.Instant, answer units.Bytes) {
 // Release makes the pacer forget the link.
 func (t *NextHopPacer) Release() { t.delay = nil }
 
-// Engaged reports whether the pacer is in charge.
+// Engaged reports whether several Paths have lately been busy.
 func (t *NextHopPacer) Engaged() bool { return t.delay != nil }
 
 // Allowance is like a Path's.
@@ -97,7 +97,7 @@ func (t *NextHopPacer) onAck(from *Ack, minRTT time.Duration) {
 	if t.delay == nil {
 		return
 	}
-	a := Ack{Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, WindowLimited: t.holding}
+	a := Ack{Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, WindowLimited: t.holding, Stamped: from.Stamped}
 	if from.RTT > 0 {
 		// A flow that began behind a queue takes it for part of its path, so one sample says little.
 		t.queue += (max(0, from.RTT-from.Reverse-minRTT) - t.queue) / 8
