@@ -86,8 +86,8 @@ func TestHeldUpACKsBehindOneWithoutTimestampsDoNotMoveTheRate(t *testing.T) {
 		r.acks(500, ackGap)
 		r.now = r.now.Add(stall)
 		r.clock.advance(&Ack{Now: r.now, Delivered: ackBytes}, r.rate, ackBytes/2)
-		for i := range time.Duration(held - 1) {
-			r.ack(0, stall-(i+2)*ackGap)
+		for i := range held - 1 {
+			r.ack(0, stall-time.Duration(i+2)*ackGap)
 		}
 		assert.InDelta(t, 1, r.share(), 0.001, stall)
 	}
