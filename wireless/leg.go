@@ -167,13 +167,13 @@ func (g *Leg) Send(now units.Instant) {
 	}
 	p.station.offer(now, p)
 
+	g.now = now
 	for g.bundler.Spare(now, out) {
-		g.emit(now, out)
+		g.emit(out)
 	}
 	if g.ackRepeater.due(now) {
 		g.conn.AckNow()
 	}
-	g.now = now
 	for now >= g.bundler.HoldUntil() && g.conn.Forced(now, out) {
 		(*bundlingEmitter)(g).Emit(out)
 	}
@@ -251,8 +251,8 @@ func (g *Leg) sendData(now units.Instant, limit units.Bytes) units.Bytes {
 	return st.link.out.Len
 }
 
-func (g *Leg) emit(now units.Instant, out *packet.Outgoing) {
-	g.carried(now, out.Len)
+func (g *Leg) emit(out *packet.Outgoing) {
+	g.carried(g.now, out.Len)
 	g.peer.station.link.outbound.own += out.Len + units.Bytes(out.Segments())*headerBytes
 	g.owner.Emit(out)
 }
@@ -275,7 +275,7 @@ type bundlingEmitter Leg
 
 func (a *bundlingEmitter) Emit(out *packet.Outgoing) {
 	a.bundler.Bundle(a.now, out)
-	(*Leg)(a).emit(a.now, out)
+	(*Leg)(a).emit(out)
 }
 
 // A bundlerRadio is a Leg as its bundler.Radio.

@@ -51,7 +51,7 @@ type Link struct {
 // NewLink returns a link with no flows, whose deadlines go in timers.
 func NewLink(cfg config.Link, timers *container.TimerQueue) *Link {
 	l := &Link{
-		timers: timers, onOff: onOff{timers: timers}, stations: map[netip.Addr]*station{},
+		timers: timers, stations: map[netip.Addr]*station{},
 		stationHistory: map[netip.Addr]stationHistory{}, noRequestUntil: map[netip.Addr]units.Instant{},
 	}
 	l.Configure(cfg)

@@ -26,7 +26,6 @@ type onOff struct {
 
 	// Halfway into a pause our own packets have left, and all that the interface sends from then on is others'.
 	timer      container.Timer
-	timers     *container.TimerQueue
 	toRead     Interface // nil unless the timer is set
 	quietAt    units.Instant
 	quietCount units.Bytes
@@ -35,10 +34,13 @@ type onOff struct {
 	aloneUntil    units.Instant
 }
 
-// Wake implements container.Waker.
-func (o *onOff) Wake(now units.Instant) {
+// A pauseReader is a Link as the container.Waker that takes that reading.
+type pauseReader Link
+
+func (l *pauseReader) Wake(now units.Instant) {
+	o := &l.onOff
 	if due := o.activeAt.Add(offTime / 2); now < due {
-		o.timers.Set(&o.timer, o, due)
+		l.timers.Set(&o.timer, l, due)
 		return
 	}
 	o.quietAt, o.quietCount, o.toRead = now, o.toRead.BytesSent(), nil
@@ -46,8 +48,11 @@ func (o *onOff) Wake(now units.Instant) {
 
 // unused reports whether the link has been, in the pause that ends now. A long one is no excuse for a recent call.
 func (o *onOff) unused(now units.Instant, i Interface) bool {
+	if o.quietAt <= o.activeAt {
+		return false
+	}
 	others := i.BytesSent() - o.quietCount
-	return o.quietAt > o.activeAt && others >= 0 && others <= backgroundRate.Over(min(now.Sub(o.quietAt), maxOnTime))
+	return others >= 0 && others <= backgroundRate.Over(min(now.Sub(o.quietAt), maxOnTime))
 }
 
 // alone reports whether on-off traffic has the link to itself.
@@ -57,7 +62,8 @@ func (o *onOff) alone(now units.Instant) bool {
 
 // carried notes a packet with n bytes of data, to the host or from it.
 func (g *Leg) carried(now units.Instant, n units.Bytes) {
-	o := &g.peer.station.link.onOff
+	l := g.peer.station.link
+	o := &l.onOff
 	if now.Sub(o.activeAt) >= offTime {
 		if o.bytes > 0 {
 			o.before, o.bytes = o.bytes, 0
@@ -68,7 +74,7 @@ func (g *Leg) carried(now units.Instant, n units.Bytes) {
 	}
 	if o.activeAt, o.bytes = now, o.bytes+n; o.toRead == nil {
 		o.toRead = g.owner
-		o.timers.Set(&o.timer, o, now.Add(offTime/2))
+		l.timers.Set(&o.timer, (*pauseReader)(l), now.Add(offTime/2))
 	}
 }
 

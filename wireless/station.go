@@ -127,7 +127,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	st.pacer.Backlog(now, answer)
 	own := p.estimate()
 	if other := st.busy; other != nil && other != p && now.Sub(st.busyAt) < own.RTT {
-		st.pacer.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), max(own.RTT, other.estimate().RTT), st.link.cfg.DelayTarget)
+		st.pacer.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), max(own.RTT, other.shared.MinRTT()), st.link.cfg.DelayTarget)
 	}
 	cross := st.link.outbound.rate.Scale(g.payloadShare())
 	p.shared.SetCrossTraffic(cross)
@@ -138,7 +138,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	if known := st.rtt(); (known == 0 || own.RTT > 0 && own.RTT < known) && st.peers[p.addr] == p {
 		st.nearest = p
 	}
-	if st.rtt() >= guessingRTT && own.Train > 0 {
+	if own.Train > 0 && st.rtt() >= guessingRTT {
 		st.guess = own.Train
 	}
 	if own.Rate > 0 && !p.shared.Competing() && !st.pacer.Engaged() && own.Rate != st.rate {
@@ -152,7 +152,7 @@ func (st *station) rtt() time.Duration {
 	if st.nearest == nil {
 		return 0
 	}
-	return st.nearest.estimate().RTT
+	return st.nearest.shared.MinRTT()
 }
 
 // spend takes n bytes from the redundancy budget, if they are there. Until the

@@ -240,6 +240,9 @@ func (d *Delay) Backlog(now units.Instant, answer units.Bytes) { d.demand.note(n
 // Competing reports whether cross traffic keeps a queue.
 func (d *Delay) Competing() bool { return d.cross.competing }
 
+// MinRTT returns the idle round trip, or 0.
+func (d *Delay) MinRTT() time.Duration { return d.minRTT }
+
 // An Estimate is what is known of a path.
 type Estimate struct {
 	Rate units.Rate // 0 until there has been enough data to find it
