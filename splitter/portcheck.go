@@ -31,7 +31,6 @@ type portCheck struct {
 	stepAt     units.Instant
 	wait       time.Duration // for each of the port's probes
 	burst      packet.Block  // on trial; see watchBurst
-	resent     units.Bytes   // or copied, up to the last packet with data
 	burstSent  burstSent
 
 	repeats         uint8 // since its last new data, or the last check
@@ -150,17 +149,14 @@ func (g *leg) noteSegment(now units.Instant, p *packet.Packet) {
 // watchBurst follows one packet of several segments at a time. A device may drop
 // those, and take single ones. It goes by the end of the first segment, whose start a probe may deliver.
 func (g *leg) watchBurst(out *packet.Outgoing) {
-	c, stats := &g.check, g.conn.Stats()
-	resent := c.resent
-	c.resent = stats.BytesResent + stats.BytesCopied
-	switch {
+	switch c := &g.check; {
 	case c.burst.Len() > 0:
 		if out.Len > 1 && out.Block().Has(c.burst.End.Add(-1)) {
 			c.burstSent = sentAgain
 		}
 	case out.Segments() > 1:
 		c.burst, c.burstSent = packet.Block{Start: out.Seq, End: out.Seq.Add(out.SegmentSize)}, sentOnce
-		if c.resent != resent {
+		if out.Resent {
 			c.burstSent = sentBefore
 		}
 	}

@@ -15,6 +15,8 @@ type Outgoing struct {
 	Len  units.Bytes // of all Data
 	// SegmentSize is the most data in one segment on the wire.
 	SegmentSize units.Bytes
+	// Resent says that the start of the data has been sent before.
+	Resent bool
 }
 
 // Block returns the sequence space that o's data and FIN take.

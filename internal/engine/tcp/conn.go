@@ -247,7 +247,7 @@ func (c *Conn) Data(now units.Instant, limit units.Bytes, out *packet.Outgoing) 
 // header starts a segment at seq.
 func (c *Conn) header(seq packet.Seq, out *packet.Outgoing) {
 	out.Header = packet.Header{Seq: seq, Flags: packet.ACK}
-	out.Data, out.Len, out.SegmentSize = out.Data[:0], 0, c.tx.mtu.size
+	out.Data, out.Len, out.SegmentSize, out.Resent = out.Data[:0], 0, c.tx.mtu.size, false
 	if c.terms.Timestamps {
 		out.Options, out.TSVal, out.TSEcr = packet.OptTimestamps, c.clock.read(), c.clock.recent
 	}

@@ -317,7 +317,7 @@ func (s *sender) load(b packet.Block, out *packet.Outgoing) {
 	if s.skipped.Has(b.Start) || b.Has(s.skipped.Start) {
 		s.skipped = packet.Block{}
 	}
-	out.Seq, out.Len = b.Start, b.End.Min(s.out.End()).Sub(b.Start)
+	out.Seq, out.Len, out.Resent = b.Start, b.End.Min(s.out.End()).Sub(b.Start), b.Start.Before(s.nxt)
 	out.Data = s.out.AppendData(out.Data[:0], b.Start, out.Len)
 	if b.End.After(s.out.End()) {
 		out.Flags |= packet.FIN
