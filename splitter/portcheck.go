@@ -11,6 +11,7 @@ import (
 // A device may drop a port's packets without a word. When a host seems not to hear us,
 // it is probed by a rewritten packet, which goes through the kernel. If it answers that
 // and then none of the port's own probes, round after round, the port is of no use.
+// The probes acknowledge nothing, so a host that goes on with new data has heard the port.
 
 const (
 	// A host may not be hearing us if it has been silent for suspectSilence, or has
@@ -29,6 +30,7 @@ type portCheck struct {
 	dataAt     units.Instant // the host's last segment with data
 	repeatedAt units.Instant // and its last that we had acknowledged already
 	stepAt     units.Instant
+	askedAt    units.Instant // the first of the probes by the kernel that have had no answer
 	wait       time.Duration // for each of the port's probes
 	burst      packet.Block  // on trial; see watchBurst
 	burstSent  burstSent
@@ -71,6 +73,8 @@ func (g *leg) checkDue() units.Instant {
 		return units.Never
 	case c.step == notProbing && c.rounds > 0:
 		return c.stepAt
+	case c.rounds > 0 && since == units.Never:
+		return c.stepAt.Add(max(c.wait, c.stepAt.Sub(c.askedAt))) // the last one may have been lost
 	case since != units.Never:
 		// The probes thin out as the silence goes on.
 		return max(since.Add(suspectSilence), c.stepAt.Add(max(g.answerTime(), max(suspectSilence, c.stepAt.Sub(since))/2)))
@@ -83,10 +87,16 @@ func (g *leg) checkDue() units.Instant {
 // probeByKernel fills out with what is to take the place of the other host's packet.
 func (g *leg) probeByKernel(now units.Instant, out *packet.Outgoing) {
 	c := &g.check
-	if g.conn.Flight().Len() > 0 || c.handshake {
-		g.conn.Again(out)
+	if c.handshake {
+		g.conn.BareAck(out)
 	} else {
-		g.conn.KeepAlive(true, out)
+		g.conn.OldByte(out)
+	}
+	if c.step == notProbing && c.rounds == 0 && now.Sub(c.stepAt) > c.wait {
+		c.wait = 0 // the last check's probes have all had their time
+	}
+	if c.step != probingByKernel {
+		c.askedAt = now
 	}
 	c.step, c.stepAt, c.repeats, c.handshake = probingByKernel, now, 0, false
 }
@@ -104,7 +114,7 @@ func (g *leg) probeByPort(now units.Instant) units.Instant {
 		return units.Never
 	case c.probes < portProbes:
 		c.probes, c.stepAt = c.probes+1, now
-		g.conn.KeepAlive(true, out)
+		g.conn.OldByte(out)
 		g.transmit(out)
 		return now.Add(c.wait)
 	}
@@ -122,15 +132,15 @@ func (g *leg) noteSegment(now units.Instant, p *packet.Packet) {
 	fresh, probe := p.End().After(g.in.End()), !syn && len(p.Payload) <= 1 && p.Seq.Before(g.in.End())
 	bareAck := !syn && !probe && len(p.Payload) == 0 && !p.Flags.Any(packet.FIN)
 	switch answers := bareAck || !syn && p.Ack.After(g.conn.Flight().Start); {
-	case c.step == probingByKernel && (answers || fresh):
-		// A leg that only acknowledges knows little of the round trip.
-		c.wait = min(max(g.answerTime(), 2*now.Sub(c.stepAt)), idleProbeGap)
+	case c.step == probingByKernel && answers:
+		// A leg that only acknowledges knows little of the round trip. A quick answer may be a late one to an earlier probe.
+		c.wait = min(max(c.wait, g.answerTime(), 2*now.Sub(c.stepAt), now.Sub(c.askedAt)), idleProbeGap)
 		c.step, c.stepAt, c.probes = probingByPort, now, 0
 	case answers:
 		c.windowWasClosed = c.windowWasClosed && c.step != probingByPort
 		c.step, c.rounds = notProbing, 0
-	case c.step == probingByPort && fresh:
-		c.stepAt, c.probes = now, 0 // an answer may ride on data, and prove nothing
+	case fresh:
+		c.step, c.rounds = notProbing, 0 // a host that does not hear us soon runs out of window
 	}
 	// A probe is a repeat if it may be asking for a window that is open by now.
 	if stuck := probe && c.windowWasClosed && g.conn.WindowOpen(); !syn && len(p.Payload) <= 1 && !stuck {

@@ -36,6 +36,8 @@ func TestPortThatSendsNothingIsFoundOut(t *testing.T) {
 		from.Write(size)
 		w.Run(pick(w, 0, 700*ms))
 		breakPort(w, []datapath.Interface{sim.Downstream.Out, sim.Upstream.Out}[seed/12%2])
+		// A probe that is lost must be sent again, and not wait for the host's next timeout.
+		require.True(t, w.RunUntil(10*time.Second+100*radio.Delay, func() bool { return w.Gateway.Outcomes[datapath.NothingGetsOut] > 0 }), "seed %d", seed)
 		require.True(t, w.RunUntil(90*time.Second, func() bool { return to.Received == size }), "seed %d", seed)
 		w.Run(5 * time.Second)
 		assert.Equal(t, 1, w.Gateway.Outcomes[datapath.NothingGetsOut], "seed %d", seed)
@@ -63,6 +65,29 @@ func TestBadRadioIsNotTakenForABadPort(t *testing.T) {
 		}
 		w.Run(time.Minute)
 		require.True(t, w.RunUntil(time.Hour, func() bool { return to.Received == written }), "seed %d", seed)
+		assert.Zero(t, w.Gateway.Outcomes[datapath.NothingGetsOut], "seed %d", seed)
+	}
+}
+
+// Behind a queue of seconds, the hosts time out and repeat themselves, and each answer is a late one.
+func TestLongQueueIsNotTakenForABadPort(t *testing.T) {
+	const bypassed, uploads = 99, 30
+	for seed := range uint64(32) {
+		radio := emu.Config{Rate: 2 * units.Mbit, Delay: 25 * ms, QueuePackets: 1000, Loss: float64(seed%2) * 0.02}
+		w := simtest.Start(t, simtest.Over(radio, 5*ms, simtest.Settings(t, fmt.Sprintf("[[policy]]\nport = %d\naction = \"bypass\"", bypassed)), seed))
+		stack := sim.Stack{NoTimestamps: seed/2%2 == 0}
+		for range uploads {
+			client, _ := w.Connect(sim.Dial{Client: stack})
+			client.Write(sim.Endless)
+		}
+		client, server := w.Connect(sim.Dial{Port: bypassed, Client: stack})
+		pick(w, client, server).Write(sim.Endless)
+		for range 8 {
+			w.Run(time.Duration(w.Rand.IntN(10_000)) * ms)
+			pick(w, w.Down, w.Up).Link().SetRate(w.Now(), pick(w, 20*units.Kbit, 100*units.Kbit, 400*units.Kbit, 2*units.Mbit))
+		}
+		w.Run(30 * time.Second)
+		assert.EqualValues(t, uploads, w.Gateway.Status().Totals.FlowsSplit, "seed %d", seed)
 		assert.Zero(t, w.Gateway.Outcomes[datapath.NothingGetsOut], "seed %d", seed)
 	}
 }

@@ -38,15 +38,11 @@ func (c *Conn) KeepAlive(withByte bool, out *packet.Outgoing) {
 	}
 }
 
-// Again fills out with the least that a peer that hears nothing would welcome: the
-// oldest byte in flight, or else an ACK.
-func (c *Conn) Again(out *packet.Outgoing) {
-	s := &c.tx
-	if s.board.empty() || s.windowClosed() {
-		c.BareAck(out)
-		return
-	}
-	s.oldestByte(out)
+// OldByte fills out with a probe that lies wholly before the peer's window. Unlike a keepalive's, its ACK field is
+// never read, so the answer is a bare ACK and no data that it has set free (RFC 9293 §3.10.7.4).
+func (c *Conn) OldByte(out *packet.Outgoing) {
+	c.KeepAlive(true, out)
+	out.Seq = out.Seq.Add(-1)
 }
 
 // Pending returns how many segments a paused connection has ready for Pull.
