@@ -61,8 +61,11 @@ func (g *Leg) checkDue(now units.Instant, n units.Bytes) bool {
 
 // skip leaves out the next of n bytes if it is time for a check, and reports whether it has.
 func (g *Leg) skip(now units.Instant, n units.Bytes) bool {
-	bulk := g.conn.Unsent() >= busySegments*g.conn.SegmentSize()
-	if !bulk || !g.checkDue(now, n) || !g.conn.Skip(now, &g.peer.station.link.out) {
+	l, around := g.peer.station.link, busySegments
+	if now < l.sharing.suspects[g.peer.addr] {
+		around = 0 // it takes data as fast as that comes, so it may never have a backlog
+	}
+	if g.conn.Unsent() < units.Bytes(around)*g.conn.SegmentSize() || !g.checkDue(now, n) || !g.conn.Skip(now, around, &l.out) {
 		return false
 	}
 	g.peer.check = ackCheck{}

@@ -60,9 +60,15 @@ func TestOptimisticReceiverGainsNothing(t *testing.T) {
 					honest := downloads(t, w, 1)
 					w.Run(3 * time.Second)
 					cheat(w, stack, after)
-					each, _ := bloatPath.shares(w, 15*time.Second, honest...)
-					assert.Greater(t, each[0], 0.5, "the honest host's share")
-					assert.Positive(t, simtest.Radio(w).OptimisticACKs)
+					early, _ := bloatPath.shares(w, 5*time.Second, honest...)
+					caught := simtest.Radio(w).OptimisticACKs
+					assert.Positive(t, caught)
+					sent, received := simtest.Radio(w).BytesSent, honest[0].Received
+					late, _ := bloatPath.shares(w, 10*time.Second, honest...)
+					assert.Greater(t, (early[0]+2*late[0])/3, 0.5, "the honest host's share")
+					taken := simtest.Radio(w).BytesSent - sent - (honest[0].Received - received)
+					again := simtest.Radio(w).OptimisticACKs - caught
+					assert.Less(t, taken/units.Bytes(again+1), 150*units.KiB, "what it gets for each new connection")
 					assert.False(t, honest[0].WasReset)
 				})
 			}

@@ -16,6 +16,6 @@ func TestNothingIsSkippedThatThePeerMayHave(t *testing.T) {
 		c.Write(5000)
 		c.Passed(c.Now, 0, c.Seq(reached))
 		c.Write(20_000)
-		assert.Equal(t, skips, c.Skip(c.Now, &packet.Outgoing{}), "after the other host's packets up to %d", reached)
+		assert.Equal(t, skips, c.Skip(c.Now, 4, &packet.Outgoing{}), "after the other host's packets up to %d", reached)
 	}
 }
