@@ -37,11 +37,13 @@ const (
 type Load uint8
 
 // On a Busy radio the loss may be either kind. A segment then gets one copy at
-// most, and no packet of its own, which does others next to no harm.
+// most, and no packet of its own, which does others next to no harm. A Full one
+// has no idle time, so that others wait for each copy, and spares are kept short.
 const (
 	Clear Load = iota
 	Busy
 	Crowded
+	Full
 )
 
 // A Radio is the radio that a flow crosses.
@@ -323,6 +325,9 @@ func (f *Flow) spareTail(now units.Instant, out *packet.Outgoing) bool {
 	room := spareSegments * f.conn.SegmentSize()
 	if f.cfg.BundleBytes < f.conn.SegmentSize() {
 		room = f.cfg.BundleBytes
+	}
+	if f.cfg.Redundancy == config.RedundancyAuto && f.radio.Load() == Full {
+		room = min(room, f.conn.SegmentSize()/2)
 	}
 	b := packet.Block{Start: f.reach(f.next, room, f.cfg.BundleSegments+1), End: f.next}
 	if b.Len() == 0 || !f.radio.Spend(now, b.Len()+spareOverhead) {

@@ -215,6 +215,24 @@ func TestShortAnswersAreNotSpreadOverALongRoundTrip(t *testing.T) {
 	}
 }
 
+// A search that a jittery round has ended leaves a rate that is only what the answers came to.
+func TestShortAnswersAreNotSpreadOnceTheSearchHasEnded(t *testing.T) {
+	const size = 14_000
+	p := path{rate: units.Mbit, rtt: 200 * time.Millisecond, queue: 300}
+	w := p.start(t, "")
+	client, server := simtest.Connect(t, w, sim.Dial{})
+	simtest.Transfer(t, w, server, client, 500_000)
+	p.rate *= 20
+	w.Down.Link().SetRate(w.Now(), p.rate)
+	for i := range 10 {
+		w.Run(p.rtt)
+		start := w.Elapsed()
+		if simtest.Transfer(t, w, server, client, size); i >= 3 {
+			assert.Less(t, w.Elapsed()-start, p.oneWay()+2*p.rate.TimeFor(size))
+		}
+	}
+}
+
 func TestOnlyShortAnswersGetALongerQueue(t *testing.T) {
 	answers := func(toml string, size units.Bytes) (total units.Bytes, median time.Duration) {
 		cfg := sim.Config{Seed: 1, Pepd: simtest.Settings(t, toml)}

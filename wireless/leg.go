@@ -19,14 +19,6 @@ const (
 	expressSegments, peerExpressSegments = 3, 32
 	// headerBytes is about what a segment takes on the link beside its data.
 	headerBytes = 52
-	// crowdedQueue is the delay that counts as congestion. It is more than a
-	// delayed ACK can explain.
-	crowdedQueue = 50 * time.Millisecond
-	// busyQueue is the delay that may be congestion, if most traffic is not ours.
-	busyQueue = 8 * time.Millisecond
-	// crowdedLoss is the loss from which it is taken to be. A queue of small
-	// packets overflows while it is still short in time.
-	crowdedLoss = 0.07
 )
 
 // An Interface is the device under a link, toward one next hop.
@@ -60,7 +52,7 @@ type Leg struct {
 	pendingRequest pendingRequest
 	ackRepeater    ackRepeater
 
-	now        units.Instant // for Emit
+	now        units.Instant // of the last call
 	mergeUntil units.Instant // see spaceOut
 	waiting    bool
 	turn       turn
@@ -119,6 +111,7 @@ func (g *Leg) Thin() bool {
 func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 	una, received := g.conn.Flight().Start, g.conn.Stats().BytesReceived
 	st, size := g.peer.station, units.Bytes(len(seg.Payload))
+	g.now = now
 	g.carried(now, size)
 	st.link.inbound.own += size + max(1, (size+g.conn.SegmentSize()-1)/g.conn.SegmentSize())*headerBytes
 	if size > 0 {
@@ -131,6 +124,7 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 	}
 	if event == tcp.Accepted {
 		g.bundler.Acked(now, seg, una)
+		g.limitCopies(now)
 		if size > 0 {
 			g.noteReceived(size)
 		}
@@ -227,7 +221,7 @@ func (g *Leg) mayPass(now units.Instant, n units.Bytes) bool {
 	}
 	rate := p.shared.SendRate()
 	own, all := rate/units.Rate(2*(p.waiting.Len()+1)), rate.Scale(0.75)
-	if st := p.station; p.shared.Competing() || st.busy == nil || now.Sub(st.busyAt) > time.Second {
+	if p.shared.Competing() || !p.station.hasBulk(now) {
 		// Beside cross traffic the peer counts as one flow, and with no bulk data its rate
 		// is only what it happened to send. No TCP would have less than this.
 		least := (2 * mss).Per(g.conn.RTT())
@@ -276,31 +270,4 @@ type bundlingEmitter Leg
 func (a *bundlingEmitter) Emit(out *packet.Outgoing) {
 	a.bundler.Bundle(a.now, out)
 	(*Leg)(a).emit(out)
-}
-
-// A bundlerRadio is a Leg as its bundler.Radio.
-type bundlerRadio Leg
-
-func (m *bundlerRadio) Losses() (station, link *bundler.Loss) {
-	return &m.peer.station.loss, &m.peer.station.link.loss
-}
-
-func (m *bundlerRadio) Load() bundler.Load {
-	e := m.peer.estimate()
-	if m.peer.shared == nil {
-		e.RTT, e.Queue = m.conn.MinRTT(), m.conn.RTT()-m.conn.MinRTT()
-	}
-	link := m.peer.station.link
-	busy := link.outbound.mostly && m.conn.RTT()-m.conn.MinRTT() > busyQueue
-	switch {
-	case e.Congested || e.Queue > max(crowdedQueue, e.RTT/4) || busy && link.loss.Rate() > crowdedLoss:
-		return bundler.Crowded
-	case busy:
-		return bundler.Busy
-	}
-	return bundler.Clear
-}
-
-func (m *bundlerRadio) Spend(now units.Instant, n units.Bytes) bool {
-	return m.peer.station.spend(now, n)
 }

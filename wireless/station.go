@@ -18,11 +18,6 @@ const (
 	ackShare = 0.125
 	// guessingRTT is the round trip from which slow start costs more than a wrong guess at the rate.
 	guessingRTT = 200 * time.Millisecond
-	// budgetShare is the part of a station's rate that redundancy may take when
-	// the link has no budget of its own.
-	budgetShare = 0.25
-	// budgetBurst is how much of a budget may be saved up.
-	budgetBurst = 250 * time.Millisecond
 )
 
 // A station is a next hop, and the scheduler of the flows that go by it. Peers
@@ -52,6 +47,7 @@ type station struct {
 	guess  units.Rate // until then
 	loss   bundler.Loss
 	budget units.Bucket
+	copies copyLimit
 }
 
 func (st *station) peer(now units.Instant, addr netip.Addr, algorithm config.Congestion, start congestion.Start) *peer {
@@ -147,31 +143,15 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	}
 }
 
+// hasBulk reports whether a flow has had a backlog lately.
+func (st *station) hasBulk(now units.Instant) bool {
+	return st.busy != nil && now.Sub(st.busyAt) <= time.Second
+}
+
 // rtt returns the round trip of the nearest peer, or 0.
 func (st *station) rtt() time.Duration {
 	if st.nearest == nil {
 		return 0
 	}
 	return st.nearest.shared.MinRTT()
-}
-
-// spend takes n bytes from the redundancy budget, if they are there. Until the
-// rate is known, only signs of congestion hold redundancy back.
-func (st *station) spend(now units.Instant, n units.Bytes) bool {
-	l := st.link
-	bucket, rate := &l.budget, l.cfg.RedundancyBudget
-	if rate == 0 {
-		bucket, rate = &st.budget, st.rate.Scale(budgetShare)
-	}
-	if rate == 0 {
-		rate = l.cfg.Rate.Scale(budgetShare)
-	}
-	if rate == 0 {
-		return true
-	}
-	if bucket.Level(now, rate, max(rate.Over(budgetBurst), n)) < n {
-		return false
-	}
-	bucket.Take(n)
-	return true
 }

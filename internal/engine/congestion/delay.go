@@ -249,7 +249,7 @@ type Estimate struct {
 	// Train is a guess at it, from how the first flight's ACKs were spaced, or 0.
 	Train units.Rate
 	RTT   time.Duration
-	// Queue is the delay that even the last round's quickest packet met, and MeanQueue that of them all.
+	// Queue is the delay that even the quickest packet has met lately, and MeanQueue that of all in the last round.
 	Queue, MeanQueue time.Duration
 	// Loss is the share of packets lost lately, for whatever cause.
 	Loss float64
@@ -260,7 +260,7 @@ type Estimate struct {
 // Estimate returns what has been measured.
 func (d *Delay) Estimate() Estimate {
 	e := Estimate{
-		Train: d.train.rate, RTT: d.minRTT, Queue: max(0, d.last.minRTT-d.minRTT), MeanQueue: max(0, d.last.meanRTT()-d.minRTT),
+		Train: d.train.rate, RTT: d.minRTT, Queue: max(0, d.standingRTT.get()-d.minRTT), MeanQueue: max(0, d.last.meanRTT()-d.minRTT),
 		Loss: d.loss.all(), Congested: d.cross.competing || d.calmRounds < settleRounds,
 	}
 	if d.measured {
@@ -324,7 +324,7 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 	case !d.cross.competing:
 		// A window goes in an idle round trip. On Wi-Fi that is next to nothing, so it has half of the time that it covers.
 		idle := d.minRTT + d.reverse.delay
-		return max(d.cwnd.Per(max(idle, (idle+d.allowance())/2, shortestRound)), d.rate.Scale(minPaceGain)), 0
+		return max(d.cwnd.Per(max(idle, (idle+d.allowance())/2, shortestRound)), d.rate.Scale(minPaceGain)), d.burst()
 	}
 	rate := max(d.cross.match(), d.law().Per(d.recentRTTs[0]+d.reverse.delay))
 	if d.phase == drain {
@@ -333,10 +333,10 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 	return rate, 0
 }
 
-// burst is what may leave at once while a search is short of data. Short answers say little of the rate, and at its
+// burst is what may leave at once while data is short. Short answers say little of the rate, and at its
 // pace each would take a good part of a round trip longer than from the server itself.
 func (d *Delay) burst() units.Bytes {
-	if d.measured || d.last.busy || d.regrowing || d.held || d.loss.all() > 0 {
+	if d.last.busy || d.regrowing || d.held || d.loss.all() > 0 {
 		return 0
 	}
 	return d.initial

@@ -37,14 +37,28 @@ type recentMax struct {
 	since  units.Instant
 }
 
-func (m *recentMax) add(now units.Instant, v, period time.Duration) {
+func (m *recentMax) advance(now units.Instant, period time.Duration) {
 	if now.Sub(m.since) >= period {
 		m.values, m.since = [2]time.Duration{0, m.values[0]}, now
 	}
+}
+
+func (m *recentMax) add(now units.Instant, v, period time.Duration) {
+	m.advance(now, period)
 	m.values[0] = max(m.values[0], v)
 }
 
 func (m *recentMax) get() time.Duration { return max(m.values[0], m.values[1]) }
+
+// recentMin is the lowest value of the last one to two periods that had any.
+type recentMin recentMax
+
+func (m *recentMin) add(now units.Instant, v, period time.Duration) {
+	(*recentMax)(m).advance(now, period)
+	m.values[0] = lowest(m.values[0], v)
+}
+
+func (m *recentMin) get() time.Duration { return lowest(m.values[1], m.values[0]) }
 
 // A meanRate is bytes over time, both fading within meanMemory. Unlike an average of
 // samples, it is not misled by bursts.
@@ -82,13 +96,15 @@ type model struct {
 	rateFilter
 	mean meanRate // of the busy rounds since the first search, for others to go by
 
-	minRTT     time.Duration
-	maxRTT     recentMax
-	recentRTTs [3]time.Duration // newest first
-	loss       lossClassifier
-	train      train
+	minRTT      time.Duration
+	maxRTT      recentMax
+	standingRTT recentMin
+	recentRTTs  [3]time.Duration // newest first
+	loss        lossClassifier
+	train       train
 
-	reverse reverseQueue // the round trips above leave it out
+	reverse   reverseQueue // the round trips above leave it out
+	latestRTT time.Duration
 
 	current, last round
 }
@@ -111,6 +127,7 @@ func (m *model) observe(a *Ack, crossRate units.Rate) bool {
 	a.AppLimited = a.AppLimited && (!m.last.overflowed() || !m.current.overflowed())
 	m.current.busy = m.current.busy || a.Rate > 0 && !a.AppLimited
 	if a.RTT > 0 {
+		m.latestRTT = a.RTT
 		m.observeRTT(a.Now, a.RTT-a.Reverse)
 	}
 	m.observeLoss(a, m.rate+crossRate)
@@ -118,10 +135,12 @@ func (m *model) observe(a *Ack, crossRate units.Rate) bool {
 }
 
 func (m *model) observeRTT(now units.Instant, rtt time.Duration) {
+	const standingTime = 100 * time.Millisecond // longer than a busy Wi-Fi channel pauses
 	r := &m.current
 	m.minRTT, r.minRTT = lowest(m.minRTT, rtt), lowest(r.minRTT, rtt)
 	r.sumRTT, r.samples = r.sumRTT+rtt, r.samples+1
 	m.maxRTT.add(now, rtt, max(meanMemory, 5*m.minRTT))
+	m.standingRTT.add(now, rtt, max(standingTime, m.minRTT)/2)
 	copy(m.recentRTTs[1:], m.recentRTTs[:])
 	m.recentRTTs[0] = rtt
 }

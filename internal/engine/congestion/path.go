@@ -188,6 +188,14 @@ func (p *Path) SteersByDelay() bool {
 	return ok
 }
 
+// SharedRTT returns the latest round trip of any flow, if the path is of the kind that flows share, or else 0.
+func (p *Path) SharedRTT() time.Duration {
+	if d, ok := p.ctrl.(*Delay); ok {
+		return d.latestRTT
+	}
+	return 0
+}
+
 // Delayed records how long the ACK in hand has spent in queues.
 func (p *Path) Delayed(by time.Duration) { p.pending.Reverse, p.pending.Stamped = by, true }
 

@@ -43,17 +43,35 @@ var stoppedTimers = timers{
 }
 
 func (s *sender) deadline() units.Instant {
-	return min(s.rtoAt, s.probeAt, s.reorderAt, s.persistAt)
+	probeAt, rtoAt := s.expiries()
+	return min(rtoAt, probeAt, s.reorderAt, s.persistAt)
+}
+
+// expiries returns when the tail probe and the timeout are due. Flows that share a path share its queue, and one
+// with few samples would learn of that last. So both wait for as much as the path's round trip is beyond the flow's.
+func (s *sender) expiries() (probeAt, rtoAt units.Instant) {
+	probeAt, rtoAt = s.probeAt, s.rtoAt
+	lag := s.board.path.SharedRTT() - s.rtt.smoothed
+	if lag <= 0 || s.early || s.rtt.smoothed == 0 {
+		return probeAt, rtoAt
+	}
+	if rtoAt != units.Never {
+		rtoAt = rtoAt.Add(max(0, lag-s.rtt.slack()))
+	}
+	if probeAt != units.Never {
+		probeAt = min(probeAt.Add(2*lag), rtoAt)
+	}
+	return probeAt, rtoAt
 }
 
 func (s *sender) tick(now units.Instant) {
 	if now >= s.reorderAt {
 		s.detectLoss(now)
 	}
-	if now >= s.probeAt {
+	if probeAt, _ := s.expiries(); now >= probeAt {
 		s.probeTail(now)
 	}
-	if now >= s.rtoAt {
+	if _, rtoAt := s.expiries(); now >= rtoAt {
 		s.timeout(now)
 	}
 	s.persist(now)
