@@ -24,7 +24,7 @@ func (g *Leg) spaceOut(now units.Instant, n units.Bytes) {
 	if g.mergeUntil = 0; n >= g.conn.SegmentSize() || g.peer.shared == nil {
 		return
 	}
-	if loss := g.peer.estimate().Loss; loss > overloadLoss || loss > mergingLoss && (*bundlerRadio)(g).Load() == bundler.Crowded {
+	if loss := g.peer.estimate().Loss; loss > overloadLoss || loss > mergingLoss && g.load() == bundler.Crowded {
 		packetsPerRound := math.Sqrt(1.5 / loss) // "The Macroscopic Behavior of the TCP Congestion Avoidance Algorithm"
 		g.mergeUntil = now.Add(time.Duration(float64(g.conn.RTT()) / packetsPerRound))
 	}

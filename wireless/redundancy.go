@@ -82,22 +82,28 @@ func (m *bundlerRadio) Losses() (station, link *bundler.Loss) {
 	return &m.peer.station.loss, &m.peer.station.link.loss
 }
 
+// Load takes a full link for a crowded one if no bulk flow gives way, as copies would only delay their own kind.
 func (m *bundlerRadio) Load() bundler.Load {
-	e := m.peer.estimate()
-	if m.peer.shared == nil {
-		e.RTT, e.Queue = m.conn.MinRTT(), m.conn.RTT()-m.conn.MinRTT()
+	load := (*Leg)(m).load()
+	if load == bundler.Full && !m.peer.station.hasBulk(m.now) {
+		return bundler.Crowded
 	}
-	st := m.peer.station
-	busy := st.link.outbound.mostly && m.conn.RTT()-m.conn.MinRTT() > busyQueue
-	full := m.peer.shared != nil && e.Queue > fullQueue && st.link.outbound.total.Over(e.Queue) > fullBytes
+	return load
+}
+
+func (g *Leg) load() bundler.Load {
+	e := g.peer.estimate()
+	if g.peer.shared == nil {
+		e.RTT, e.Queue = g.conn.MinRTT(), g.conn.RTT()-g.conn.MinRTT()
+	}
+	l := g.peer.station.link
+	busy := l.outbound.mostly && g.conn.RTT()-g.conn.MinRTT() > busyQueue
 	switch {
-	case e.Congested || e.Queue > max(crowdedQueue, e.RTT/4) || busy && st.link.loss.Rate() > crowdedLoss:
+	case e.Congested || e.Queue > max(crowdedQueue, e.RTT/4) || busy && l.loss.Rate() > crowdedLoss:
 		return bundler.Crowded
 	case busy:
 		return bundler.Busy
-	case full && !st.hasBulk(m.now):
-		return bundler.Crowded // no bulk flow gives way, so copies would only delay their own kind
-	case full:
+	case g.peer.shared != nil && e.Queue > fullQueue && l.outbound.total.Over(e.Queue) > fullBytes:
 		return bundler.Full
 	}
 	return bundler.Clear
