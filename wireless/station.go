@@ -80,7 +80,9 @@ func (st *station) Wake(now units.Instant) {
 		p := *st.waiting.At(0)
 		g, limit := p.next(now), units.Bytes(0)
 		if g == nil {
-			p.path.Starved()
+			if p.path.Starved(); p == st.busy {
+				st.pacer.Starved()
+			}
 		} else {
 			var retry units.Instant
 			if limit, retry = p.path.Allowance(now); limit == 0 {

@@ -34,6 +34,13 @@ func (s *Steering) expect(at units.Instant) {
 	}
 }
 
+// excuse takes back what expect has said.
+func (s *Steering) excuse(at units.Instant) {
+	if s.dueAt == at {
+		s.dueAt = 0
+	}
+}
+
 // Lend returns how much further a first flight may reach, which has been allowed so much. Some senders begin
 // with four times the usual window. A link can take that from a few at a time, but not from dozens.
 func (s *Steering) Lend(now units.Instant, reach units.Bytes) units.Bytes {

@@ -62,6 +62,7 @@ type Inflow struct {
 	offered  Offer
 	markedAt units.Instant
 	marks    container.Deque[mark]
+	pause    senderPause
 
 	received, sampled units.Bytes
 	credit, creditAt  units.Bytes // the latter by the link's count
@@ -109,13 +110,15 @@ func (f *Inflow) Offered(now units.Instant, o Offer) {
 	if news && since >= round/marksPerRound && f.marks.Len() < maxMarks {
 		f.marks.Push(mark{now, before, f.received, f.link.received})
 		f.markedAt = now
-		f.link.expect(now.Add(f.path()))
+		if !f.pause.on() {
+			f.link.expect(now.Add(f.path()))
+		}
 	}
 }
 
-// Arrived notes n bytes of data, what their segment shows, and its own timestamp.
-func (f *Inflow) Arrived(now units.Instant, n units.Bytes, shown Offer, stamp packet.Timestamp) {
-	s := f.link
+// Arrived notes a segment with data, and what it shows.
+func (f *Inflow) Arrived(now units.Instant, seg *packet.Segment, shown Offer) {
+	s, n := f.link, units.Bytes(len(seg.Payload))
 	f.received, s.received, f.current.delivered = f.received+n, s.received+n, f.current.delivered+n
 	f.credit = max(0, min(f.credit+(s.received-f.creditAt).Scale(s.share*creditShare), maxCredit)-n)
 	f.creditAt, f.assured = s.received, max(0, f.assured-n)
@@ -123,6 +126,8 @@ func (f *Inflow) Arrived(now units.Instant, n units.Bytes, shown Offer, stamp pa
 	if f.askedAt != 0 {
 		f.overlaps, f.askedAt = now.Sub(f.askedAt) < scale(f.minRTT, answerShare), 0
 	}
+
+	f.observePause(now, n, seg.Flags.Any(packet.PSH))
 
 	var m mark
 	found := false
@@ -132,10 +137,23 @@ func (f *Inflow) Arrived(now units.Instant, n units.Bytes, shown Offer, stamp pa
 	s.heard(now, m.at, s.minRTT)
 	if found && now > m.at {
 		f.observeUse(now, m.before.Edge.Sub(shown.Edge)-m.before.TakenBack > 2*f.mss)
-		f.sample(now, m, shown.Stamped, stamp)
+		f.sample(now, m, shown.Stamped, seg.TSVal)
 	}
 	if f.minRTT > 0 {
 		f.search(now)
+	}
+}
+
+// observePause gives up the marks that a sender has had no data to answer with.
+func (f *Inflow) observePause(now units.Instant, n units.Bytes, pushed bool) {
+	ended := f.pause.observe(now, n, f.mss, pushed)
+	if ended || f.pause.on() {
+		for i := range f.marks.Len() {
+			f.link.excuse(f.marks.At(i).at.Add(f.path()))
+		}
+	}
+	for ended && f.marks.Len() > 0 {
+		f.marks.Pop()
 	}
 }
 

@@ -22,6 +22,8 @@ type NextHopPacer struct {
 
 	base, queue time.Duration
 	sendAt      units.Instant
+	starved     bool
+	saved       time.Duration
 
 	// The round in hand.
 	start     units.Instant
@@ -88,10 +90,20 @@ func (t *NextHopPacer) rate() units.Rate {
 
 // Sent records that n bytes left.
 func (t *NextHopPacer) Sent(now units.Instant, n units.Bytes) {
-	if t.paces() {
-		t.sendAt = max(t.sendAt, now.Add(-pacingSlack)).Add(t.rate().TimeFor(n))
+	if !t.paces() {
+		return
 	}
+	if t.starved {
+		t.saved, t.starved = min(t.saved+max(0, now.Sub(t.sendAt)), t.base), false
+	}
+	gap := t.rate().TimeFor(n)
+	free := min(gap, t.saved)
+	t.saved, t.sendAt = t.saved-free, max(t.sendAt, now.Add(-pacingSlack)).Add(gap-free)
 }
+
+// Starved says that a Path which was busy has sent all it had. The rate may be no more than what bursts of data
+// have come to, so the idle time that follows is saved up, for as much as a window.
+func (t *NextHopPacer) Starved() { t.starved = true }
 
 func (t *NextHopPacer) onAck(from *Ack, minRTT time.Duration) {
 	if t.delay == nil {

@@ -74,7 +74,7 @@ func (c *Conn) steer(now units.Instant, seg *packet.Segment) {
 		r.inflow.Repeated()
 	}
 	stamped := c.terms.Timestamps && seg.Options.Has(packet.OptTimestamps)
-	r.inflow.Arrived(now, units.Bytes(len(seg.Payload)), congestion.Offer{Edge: seg.End().Min(r.edge), Stamp: seg.TSEcr, Stamped: stamped}, seg.TSVal)
+	r.inflow.Arrived(now, seg, congestion.Offer{Edge: seg.End().Min(r.edge), Stamp: seg.TSEcr, Stamped: stamped})
 	r.limit = r.inflow.Window(now, c.reach())
 }
 
