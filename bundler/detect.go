@@ -133,7 +133,10 @@ func (f *Flow) clear(dsack packet.Block) {
 
 // noteResent counts a segment that its copies did not save.
 func (f *Flow) noteResent(s *segment) {
-	if s.copies > 0 && s.spares > 0 {
+	if s.copies == 0 {
+		return
+	}
+	if f.found.resent++; s.spares > 0 {
 		f.found.once++
 		f.found.twice++
 	}
@@ -160,9 +163,10 @@ func (f *Flow) settle(now units.Instant) {
 	if f.tfrc != nil {
 		f.tfrc.observe(now, f.found.packets, f.found.lost, f.conn.RTT())
 	}
+	f.setState(f.thin, f.radio.Load() == Crowded)
 	// Loss in a crowd is not the radio's own. And without SACK most repairs go
 	// unseen, so the estimate is left to fade until it can be measured afresh.
-	if f.radio.Load() == Crowded || !f.conn.Terms().SACK && f.protected {
+	if f.crowded || !f.conn.Terms().SACK && f.protected {
 		f.found = Loss{}
 	}
 	station, link := f.radio.Losses()

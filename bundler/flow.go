@@ -64,6 +64,7 @@ type Flow struct {
 	cfg   config.Thin
 
 	thin      bool
+	crowded   bool                     // the radio, as of the last ACK
 	protected bool                     // the last segment was given copies
 	next      packet.Seq               // the end of what has been sent
 	log       container.Deque[segment] // the thin segments in flight, without gaps
@@ -119,15 +120,18 @@ func (f *Flow) limit() int {
 	return max(f.cfg.Packets, int((f.conn.MinRTT()+peerAckDelay)/f.cfg.Interval))
 }
 
-func (f *Flow) setThin(thin bool) {
-	if thin == f.thin {
+func (f *Flow) setThin(thin bool) { f.setState(thin, f.crowded) }
+
+// setState makes a thin flow quick to retransmit. In a crowd its timeouts must back off like any other's.
+func (f *Flow) setState(thin, crowded bool) {
+	if thin == f.thin && crowded == f.crowded {
 		return
 	}
-	f.thin = thin
+	f.thin, f.crowded = thin, crowded
 	var h tcp.ThinRecovery
 	if thin {
 		h = tcp.ThinRecovery{
-			LinearTimeouts: f.cfg.LinearTimeouts, FirstDuplicate: f.cfg.FirstDuplicate,
+			LinearTimeouts: f.cfg.LinearTimeouts && !crowded, FirstDuplicate: f.cfg.FirstDuplicate,
 			EarlyRetransmit: f.cfg.EarlyRetransmit, RestartTimer: f.cfg.RTORestart,
 			Pieces: uint8(f.cfg.SegmentSplit),
 		}
@@ -253,6 +257,9 @@ func (f *Flow) plan() (copies float64, spareDelay time.Duration) {
 		return 0, 0
 	}
 	station, link := f.radio.Losses()
+	if station.futile() {
+		return 0, 0
+	}
 	o := station.estimate(link.estimate(odds{}))
 	copies = o.copies()
 	if copies > 0 && !f.conn.Terms().SACK {

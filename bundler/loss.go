@@ -32,7 +32,9 @@ type Loss struct {
 	packets, lost float64
 	// Of the segments that had a copy: how many were lost, and lost again.
 	once, twice float64
-	at          units.Instant
+	// resent is how many of them needed a retransmission all the same.
+	resent float64
+	at     units.Instant
 }
 
 func (l *Loss) add(now units.Instant, more Loss) {
@@ -41,11 +43,18 @@ func (l *Loss) add(now units.Instant, more Loss) {
 		keep, l.at = keep*math.Exp(-age.Seconds()/memoryTime.Seconds()), now
 	}
 	l.packets, l.lost = l.packets*keep+more.packets, l.lost*keep+more.lost
-	l.once, l.twice = l.once*keep+more.once, l.twice*keep+more.twice
+	l.once, l.twice, l.resent = l.once*keep+more.once, l.twice*keep+more.twice, l.resent*keep+more.resent
 }
 
 // Rate returns the share of packets lost.
 func (l *Loss) Rate() float64 { return l.estimate(odds{}).loss }
+
+// futile reports whether copies leave far more to retransmission than on any radio. A policer is then likely
+// to be dropping them, which shows in no queue, and more of them would only take its tokens.
+func (l *Loss) futile() bool {
+	const share, priorPackets = 0.02, 400
+	return l.resent > share*(l.packets+priorPackets)
+}
 
 // odds are the chance of losing a segment, and then of losing its next copy too.
 // The second is the higher the longer the bursts are.
