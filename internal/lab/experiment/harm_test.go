@@ -7,6 +7,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"pepd/internal/engine/units"
+	"pepd/internal/lab/sim"
 )
 
 func TestNoHarmAtTheEdges(t *testing.T) {
@@ -24,10 +25,27 @@ func TestNoHarmAtTheEdges(t *testing.T) {
 		{rate: 3 * units.Mbit, rtt: 2 * ms, depth: 2, kind: bbrKind},
 		// Copies of a transfer's last segments take the policer's tokens.
 		{rate: 300 * units.Kbit, rtt: 200 * ms, depth: 2, kind: policedKind},
-	}, sweepWorks)
+	}, oneFlowWorks)
 	require.NoError(t, err)
-	require.Len(t, r.points, 9*len(sweepWorks))
+	require.Len(t, r.points, 9*len(oneFlowWorks))
 	assert.Empty(t, r.harmed(), "%v", r)
+}
+
+func TestManyThinFlowsCauseNoCollapse(t *testing.T) {
+	t.Parallel()
+	pepd, err := sim.Settings("")
+	require.NoError(t, err)
+	for link, limit := range map[sweepLink]float64{
+		{rate: 300 * units.Kbit, rtt: 30 * ms, depth: 8}:                             harmLimit,
+		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 8, loss: sweepLoss{share: 0.01}}: harmLimit,
+		// These two are overloaded, and somewhat harmed. Timeouts must back off on the first, and copies stop on the second.
+		{rate: 30 * units.Kbit, rtt: 1200 * ms, depth: 8}:                 1.15,
+		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: policedKind}: 1.15,
+	} {
+		p := harmPoint{link: link, work: &exchangesWork}
+		require.NoError(t, p.measure(pepd, 1, 3, func() bool { return false }))
+		assert.Less(t, p.ratio(), limit, "%v", link)
+	}
 }
 
 func TestSplitFlowTakesAFairShare(t *testing.T) {

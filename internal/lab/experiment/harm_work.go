@@ -13,12 +13,17 @@ type sweepWork struct {
 	cost func(*sim.World, sweepLink) float64
 }
 
-var sweepWorks = []sweepWork{
+var oneFlowWorks = []sweepWork{
 	{"download", func(w *sim.World, l sweepLink) float64 { return bulkCost(w, l, false) }},
 	{"upload", func(w *sim.World, l sweepLink) float64 { return bulkCost(w, l, true) }},
 	{"fetches", fetchesCost},
 	{"thin", thinCost},
 }
+
+var (
+	exchangesWork = sweepWork{"exchanges", exchangesCost}
+	sweepWorks    = append(oneFlowWorks, exchangesWork)
+)
 
 // sweepLimit ends a run on a link where TCP all but stops.
 const sweepLimit = 10 * time.Minute
@@ -84,4 +89,31 @@ func thinCost(w *sim.World, l sweepLink) float64 {
 		return sweepLimit.Seconds()
 	}
 	return latencies.Percentile(99).Seconds()
+}
+
+// exchangesCost is the mean time of a request and its answer of 1 kB, while 24 connections each make one after
+// another. Each flow is thin, and together they fill a slow link.
+func exchangesCost(w *sim.World, l sweepLink) float64 {
+	const flows, request, answer, exchanges = 24, 100, 1000, 1200
+	var clients []*sim.Socket
+	for range flows {
+		client, server := sweepConnect(w, l)
+		server.OnRead = func() {
+			if server.Received%request == 0 {
+				server.Write(answer)
+			}
+		}
+		client.OnRead = func() {
+			if client.Received%answer == 0 {
+				client.Write(request)
+			}
+		}
+		clients = append(clients, client)
+	}
+	start := w.Now()
+	for i, client := range clients {
+		w.After(l.rtt*time.Duration(i)/flows, func() { client.Write(request) })
+	}
+	w.RunUntil(sweepLimit, func() bool { return received(clients) >= exchanges*answer })
+	return w.Now().Sub(start).Seconds() * flows * answer / float64(max(1, received(clients)))
 }
