@@ -11,7 +11,7 @@ import (
 
 func TestPagesAndVideoKeepUpAndSpareACall(t *testing.T) {
 	t.Parallel()
-	r, err := web(t.Context(), Options{Runs: 4, Seed: 1, Radios: emu.GeneratedRadios()[:1]})
+	r, err := web(t.Context(), Options{Runs: 8, Seed: 1, Radios: emu.GeneratedRadios()[:1]})
 	require.NoError(t, err)
 	t.Log(r)
 	for _, p := range r.points {
