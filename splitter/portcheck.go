@@ -11,7 +11,7 @@ import (
 // A device may drop a port's packets without a word. When a host seems not to hear us,
 // it is probed by a rewritten packet, which goes through the kernel. If it answers that
 // and then none of the port's own probes, round after round, the port is of no use.
-// The probes acknowledge nothing, so a host that goes on with new data has heard the port.
+// The probes acknowledge nothing that the host repeats, so a host that goes on with new data has heard the port.
 
 const (
 	// A host may not be hearing us if it has been silent for suspectSilence, or has
@@ -27,14 +27,15 @@ const (
 
 // portCheck is what a leg has found out about its port.
 type portCheck struct {
-	dataAt     units.Instant // the host's last segment with data
-	repeatedAt units.Instant // and its last that we had acknowledged already
-	stepAt     units.Instant
-	askedAt    units.Instant // the first of the probes by the kernel that have had no answer
-	wait       time.Duration // for each of the port's probes
-	burst      packet.Block  // on trial; see watchBurst
-	burstSent  burstSent
+	dataAt    units.Instant // the host's last segment with data
+	stepAt    units.Instant
+	askedAt   units.Instant // the first of the probes by the kernel that have had no answer
+	wait      time.Duration // for each of the port's probes
+	burst     packet.Block  // on trial; see watchBurst
+	burstSent burstSent
 
+	stuckAt         packet.Seq // the oldest data that it has repeated, if stuck
+	stuck           bool
 	repeats         uint8 // since its last new data, or the last check
 	handshake       bool  // what it repeats is its SYN
 	windowWasClosed bool  // since its last new data
@@ -79,9 +80,16 @@ func (g *leg) checkDue() units.Instant {
 		// The probes thin out as the silence goes on.
 		return max(since.Add(suspectSilence), c.stepAt.Add(max(g.answerTime(), max(suspectSilence, c.stepAt.Sub(since))/2)))
 	case c.repeats >= suspectRepeats:
-		return c.repeatedAt.Add(g.answerTime()) // the port's own answer has its chance first
+		return c.dataAt.Add(g.answerTime()) // the port's own answer has its chance first
 	}
 	return units.Never
+}
+
+// probe fills out with one that sets no data free, also at a host that reads its ACK field, as BSD does.
+func (g *leg) probe(out *packet.Outgoing) {
+	if g.conn.OldByte(out); g.check.stuck {
+		g.conn.LowerAck(g.check.stuckAt, out)
+	}
 }
 
 // probeByKernel fills out with what is to take the place of the other host's packet.
@@ -90,7 +98,7 @@ func (g *leg) probeByKernel(now units.Instant, out *packet.Outgoing) {
 	if c.handshake {
 		g.conn.BareAck(out)
 	} else {
-		g.conn.OldByte(out)
+		g.probe(out)
 	}
 	if c.step == notProbing && c.rounds == 0 && now.Sub(c.stepAt) > c.wait {
 		c.wait = 0 // the last check's probes have all had their time
@@ -114,7 +122,7 @@ func (g *leg) probeByPort(now units.Instant) units.Instant {
 		return units.Never
 	case c.probes < portProbes:
 		c.probes, c.stepAt = c.probes+1, now
-		g.conn.OldByte(out)
+		g.probe(out)
 		g.transmit(out)
 		return now.Add(c.wait)
 	}
@@ -129,9 +137,16 @@ func (g *leg) probeByPort(now units.Instant) units.Instant {
 // noteSegment looks for signs of whether the host hears us, before its TCP has the segment.
 func (g *leg) noteSegment(now units.Instant, p *packet.Packet) {
 	c, syn := &g.check, p.Flags.Any(packet.SYN)
-	fresh, probe := p.End().After(g.in.End()), !syn && len(p.Payload) <= 1 && p.Seq.Before(g.in.End())
+	// A host whose window has shrunk lowers the sequence number of its ACKs, but not below what it repeats.
+	old := p.Seq.Before(g.in.End()) && (!c.stuck || p.Seq.Before(c.stuckAt))
+	fresh, probe := p.End().After(g.in.Limit()), !syn && len(p.Payload) <= 1 && old
 	bareAck := !syn && !probe && len(p.Payload) == 0 && !p.Flags.Any(packet.FIN)
-	switch answers := bareAck || !syn && p.Ack.After(g.conn.Flight().Start); {
+	// New data is a sign of hearing us, unless it leaves our own unacknowledged. A timeout may send some, or it may not have been taken.
+	flight := g.conn.Flight()
+	acks := !syn && p.Ack.After(flight.Start)
+	getsOn := fresh && (acks || flight.Len() == 0)
+	overdue := flight.TimeoutPending || g.conn.SilentSince() != units.Never
+	switch answers := bareAck || acks; {
 	case c.step == probingByKernel && answers:
 		// A leg that only acknowledges knows little of the round trip. A quick answer may be a late one to an earlier probe.
 		c.wait = min(max(c.wait, g.answerTime(), 2*now.Sub(c.stepAt), now.Sub(c.askedAt)), idleProbeGap)
@@ -139,20 +154,23 @@ func (g *leg) noteSegment(now units.Instant, p *packet.Packet) {
 	case answers:
 		c.windowWasClosed = c.windowWasClosed && c.step != probingByPort
 		c.step, c.rounds = notProbing, 0
-	case fresh:
+	case getsOn:
 		c.step, c.rounds = notProbing, 0 // a host that does not hear us soon runs out of window
 	}
 	// A probe is a repeat if it may be asking for a window that is open by now.
-	if stuck := probe && c.windowWasClosed && g.conn.WindowOpen(); !syn && len(p.Payload) <= 1 && !stuck {
+	if asks := probe && c.windowWasClosed && g.conn.WindowOpen(); !syn && len(p.Payload) <= 1 && !asks {
 		return
 	}
 	// What comes in a train was sent before our answer to the first could arrive.
 	spaced := now.Sub(c.dataAt) >= g.conn.MinRTT()
 	switch c.dataAt = now; {
-	case fresh:
-		c.repeats, c.windowWasClosed = 0, false
+	case fresh && (getsOn || !overdue):
+		c.repeats, c.windowWasClosed, c.stuck = 0, false, false
 	case spaced && !g.other.unreachable(now): // or else it is not meant to hear us
-		c.repeats, c.repeatedAt, c.handshake = min(c.repeats+1, suspectRepeats), now, syn
+		c.repeats, c.handshake = min(c.repeats+1, suspectRepeats), syn
+		if !syn && !probe && !fresh && (!c.stuck || p.Seq.Before(c.stuckAt)) {
+			c.stuck, c.stuckAt = true, p.Seq
+		}
 	}
 }
 

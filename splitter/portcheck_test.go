@@ -45,6 +45,36 @@ func TestPortThatSendsNothingIsFoundOut(t *testing.T) {
 	}
 }
 
+// A BSD host reads the ACK field of any segment, and would go on with new data as if it heard the port.
+func TestProbesAcknowledgeNothingThatTheHostRepeats(t *testing.T) {
+	for name, size := range map[string]units.Bytes{"an upload": 600_000, "a request and its FIN": 300} {
+		w := slowRadio(t, "")
+		client, server := simtest.Connect(t, w, sim.Dial{})
+		simtest.Transfer(t, w, client, server, 100)
+		w.Run(time.Second)
+		breakPort(w, sim.Downstream.Out)
+		var acks []packet.Seq
+		simtest.Watch(w.Down, func(p *packet.Packet) bool {
+			if w.Gateway.Outcomes[datapath.NothingGetsOut] == 0 {
+				acks = append(acks, p.Ack)
+			}
+			return true
+		})
+		var first []packet.Seq
+		simtest.Watch(w.Up, func(p *packet.Packet) bool {
+			first = append(first, p.Seq)
+			return true
+		})
+		client.Write(size)
+		client.CloseWrite()
+		require.True(t, w.RunUntil(15*time.Second, func() bool { return w.Gateway.Outcomes[datapath.NothingGetsOut] > 0 }), name)
+		require.NotEmpty(t, acks, name)
+		for _, ack := range acks {
+			assert.Equal(t, first[0], ack, name)
+		}
+	}
+}
+
 func TestBadRadioIsNotTakenForABadPort(t *testing.T) {
 	for seed := range uint64(120) {
 		w := twoRadios(t, emu.Config{Rate: 2 * units.Mbit, Delay: radioDelays[seed%3], QueuePackets: 50, Loss: float64(seed/3%3) * 0.1}, seed)
@@ -107,7 +137,12 @@ func TestFlowFallsSilentOnceItsPortHasPassedTheCheck(t *testing.T) {
 }
 
 func TestEveryByteArrivesWhateverTheRouterDoes(t *testing.T) {
+	// In these the port is dead, and the host goes on sending what looks like new data.
+	seeds := []uint64{353, 2174, 2426, 3848, 3878}
 	for seed := range uint64(300) {
+		seeds = append(seeds, seed)
+	}
+	for _, seed := range seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			w := twoRadios(t, emu.Config{Rate: 2 * units.Mbit, Delay: radioDelays[seed%3], QueuePackets: 50, Loss: float64(seed/3%2) * 0.02}, seed)
 			client, server := w.Connect(sim.Dial{})

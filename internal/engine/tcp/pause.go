@@ -1,6 +1,8 @@
 package tcp
 
 import (
+	"math"
+
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 )
@@ -38,9 +40,14 @@ func (c *Conn) KeepAlive(withByte bool, out *packet.Outgoing) {
 	}
 }
 
-// OldByte fills out with a probe that lies wholly before the peer's window. Unlike a keepalive's, its ACK field is
-// never read, so the answer is a bare ACK and no data that it has set free (RFC 9293 §3.10.7.4).
+// OldByte fills out with a probe that lies wholly before the peer's window. Linux then reads no ACK field, as it does
+// a keepalive's (RFC 9293 §3.10.7.4). A peer that has acknowledged nothing yet may be half open, and
+// would answer such a one with a reset, so it gets the oldest byte in flight.
 func (c *Conn) OldByte(out *packet.Outgoing) {
+	if s := &c.tx; !s.board.empty() && !s.windowClosed() && c.stats.BytesSent <= s.nxt.Sub(s.una) {
+		s.oldestByte(out)
+		return
+	}
 	c.KeepAlive(true, out)
 	out.Seq = out.Seq.Add(-1)
 }
@@ -75,3 +82,10 @@ func (c *Conn) Pull(now units.Instant, out *packet.Outgoing) bool {
 
 // TimerDeadline is Deadline for an owner that cannot send an ACK when it is due.
 func (c *Conn) TimerDeadline() units.Instant { return c.tx.deadline() }
+
+// LowerAck has out acknowledge no more than ack. Its window ends where it did, as far as the field allows.
+func (c *Conn) LowerAck(ack packet.Seq, out *packet.Outgoing) {
+	if by := out.Ack.Sub(ack); by > 0 {
+		out.Ack, out.Window = ack, uint16(min(units.Bytes(out.Window)+by>>c.rx.shift, math.MaxUint16))
+	}
+}
