@@ -7,11 +7,11 @@ import (
 
 // Skip counts the next new segment as sent, though it is not, and reports whether it has. Until
 // that is repaired like any loss, a peer that acknowledges it gets Optimistic from Input.
-// There must be that many segments on their way, and as many ready behind it, for the loss to show at once.
+// That many segments must be on their way, and as many ready behind it: with enough, the loss shows at once. It is never the last.
 func (c *Conn) Skip(now units.Instant, around int, scratch *packet.Outgoing) bool {
 	s := &c.tx
 	if s.state != open || s.board.lostBytes > 0 || s.skipped.Len() > 0 || s.sendCWR || c.rejoining || c.stats.BytesSent < s.passed ||
-		s.board.records.Len() < around || s.fresh() < units.Bytes(around+1)*s.mtu.size {
+		s.board.records.Len() < around || s.fresh() < units.Bytes(around+1)*s.mtu.size || s.out.Finished() && c.Unsent() <= s.mtu.size {
 		return false
 	}
 	c.Data(now, s.mtu.size, scratch)
