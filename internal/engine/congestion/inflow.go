@@ -127,8 +127,9 @@ func (f *Inflow) Arrived(now units.Instant, seg *packet.Segment, shown Offer) {
 		f.overlaps, f.askedAt = now.Sub(f.askedAt) < scale(f.minRTT, answerShare), 0
 	}
 
-	f.observePause(now, n, seg.Flags.Any(packet.PSH))
-
+	for f.pause.long(now) && f.marks.Len() > 0 {
+		f.marks.Pop()
+	}
 	var m mark
 	found := false
 	for f.marks.Len() > 0 && f.marks.At(0).answeredBy(shown) {
@@ -139,21 +140,9 @@ func (f *Inflow) Arrived(now units.Instant, seg *packet.Segment, shown Offer) {
 		f.observeUse(now, m.before.Edge.Sub(shown.Edge)-m.before.TakenBack > 2*f.mss)
 		f.sample(now, m, shown.Stamped, seg.TSVal)
 	}
+	f.observePause(now, seg, shown.Edge)
 	if f.minRTT > 0 {
 		f.search(now)
-	}
-}
-
-// observePause gives up the marks that a sender has had no data to answer with.
-func (f *Inflow) observePause(now units.Instant, n units.Bytes, pushed bool) {
-	ended := f.pause.observe(now, n, f.mss, pushed)
-	if ended || f.pause.on() {
-		for i := range f.marks.Len() {
-			f.link.excuse(f.marks.At(i).at.Add(f.path()))
-		}
-	}
-	for ended && f.marks.Len() > 0 {
-		f.marks.Pop()
 	}
 }
 

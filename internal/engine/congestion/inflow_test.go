@@ -6,6 +6,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
+	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 )
 
@@ -76,4 +77,20 @@ func TestLoansEndWithTheBudgetHoweverTheRateFalls(t *testing.T) {
 	assert.Equal(t, s.mean.rate().Over(rateMemory), lent)
 	s.mean.bytes /= 10
 	assert.Zero(t, s.Lend(0, 0))
+}
+
+// Linux fills a window to the byte, and pushes each packet of several segments.
+func TestAShortSegmentIsNoPauseIfItFillsTheWindow(t *testing.T) {
+	const window, rtt = 10*inflowMSS + 300, 70 * time.Millisecond
+	for _, stamped := range []bool{false, true} {
+		for sent, sampled := range map[units.Bytes]bool{window: true, window / 2: false} {
+			now, edge := units.Instant(0).Add(time.Second), packet.SeqOf(0).Add(window)
+			f := new(Steering).Join(now, inflowMSS, rtt, Offer{Edge: edge, Stamped: stamped})
+			seg := packet.Segment{Header: packet.Header{Flags: packet.ACK | packet.PSH}, Payload: make([]byte, sent)}
+			f.Arrived(now, &seg, Offer{Edge: packet.SeqOf(0).Add(sent), Stamped: stamped})
+			f.Offered(now, Offer{Edge: edge.Add(window), Stamp: 1, Stamped: stamped})
+			f.Arrived(now.Add(3*rtt), &seg, Offer{Edge: edge.Add(1), Stamp: 1, Stamped: stamped})
+			assert.Equal(t, sampled, f.link.rate > 0, "%v sent, timestamps %v", sent, stamped)
+		}
+	}
 }
