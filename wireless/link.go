@@ -79,6 +79,11 @@ func (l *Link) observe(now units.Instant, i Interface) {
 	}
 }
 
+// hasBulk reports whether a flow to any station has sent in bulk lately.
+func (l *Link) hasBulk(now units.Instant) bool {
+	return l.sharing.last != nil && now.Sub(l.sharing.lastAt) <= bulkMemory
+}
+
 func (l *Link) station(hop netip.Addr) *station {
 	st := l.stations[hop]
 	if st == nil {

@@ -85,7 +85,7 @@ func (m *bundlerRadio) Losses() (station, link *bundler.Loss) {
 // Load takes a full link for a crowded one if no bulk flow gives way, as copies would only delay their own kind.
 func (m *bundlerRadio) Load() bundler.Load {
 	load := (*Leg)(m).load()
-	if load == bundler.Full && !m.peer.station.hasBulk(m.now) {
+	if load == bundler.Full && !m.peer.station.link.hasBulk(m.now) {
 		return bundler.Crowded
 	}
 	return load
@@ -103,7 +103,7 @@ func (g *Leg) load() bundler.Load {
 		return bundler.Crowded
 	case busy:
 		return bundler.Busy
-	case g.peer.shared != nil && e.Queue > fullQueue && l.outbound.total.Over(e.Queue) > fullBytes:
+	case (e.Sure || g.peer.shared != nil && l.hasBulk(g.now)) && e.Queue > fullQueue && l.outbound.total.Over(e.Queue) > fullBytes:
 		return bundler.Full
 	}
 	return bundler.Clear

@@ -73,3 +73,11 @@ func TestCopiesComeBackWhenTheCrowdHasGone(t *testing.T) {
 	w.Run(30 * time.Second)
 	assert.Less(t, latency.Percentile(99), thinPath.oneWay()+40*time.Millisecond)
 }
+
+func TestDelayedACKsDoNotPassForAFullLink(t *testing.T) {
+	w := thinPath.start(t, "")
+	host := sim.Dial{Client: sim.Stack{AckDelay: 40 * time.Millisecond, NoQuickAcks: true}}
+	simtest.Streams(t, w, 40, host, 120, 300*time.Millisecond, 30*time.Second)
+	latency := simtest.Streams(t, w, 40, host, 120, 300*time.Millisecond, 30*time.Second)
+	assert.Less(t, latency.Percentile(99), thinPath.oneWay()+40*time.Millisecond)
+}

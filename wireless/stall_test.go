@@ -190,3 +190,19 @@ func TestOnlyTheEndOfATransferIsProbedEarly(t *testing.T) {
 		assert.Equal(t, early, w.Now().Sub(start) < 150*time.Millisecond, "%v took %v", size, w.Now().Sub(start))
 	}
 }
+
+func TestAStallDoesNotPutOffOtherFlowsTimers(t *testing.T) {
+	w := bloatPath.start(t, "")
+	client, server := simtest.Connect(t, w, sim.Dial{})
+	other, otherServer := simtest.Connect(t, w, sim.Dial{})
+	simtest.Transfer(t, w, otherServer, other, 100)
+	simtest.Transfer(t, w, server, client, 100_000)
+	w.Down.Link().Stall(w.Now(), 10*time.Second)
+	simtest.Transfer(t, w, server, client, 10_000)
+	w.Run(100 * time.Millisecond)
+
+	start := w.Elapsed()
+	w.Down.Link().Apply(emu.Event{At: w.Now(), Kind: emu.Outage, For: 50 * time.Millisecond})
+	simtest.Transfer(t, w, otherServer, other, 100)
+	assert.Less(t, w.Elapsed()-start, time.Second)
+}

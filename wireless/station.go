@@ -14,6 +14,8 @@ import (
 const (
 	// busySegments is the backlog from which a peer counts as sending in bulk.
 	busySegments = 4
+	// bulkMemory is how long it then does.
+	bulkMemory = time.Second
 	// ackShare of what is sent is more than its ACKs come to.
 	ackShare = 0.125
 	// guessingRTT is the round trip from which slow start costs more than a wrong guess at the rate.
@@ -147,7 +149,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 
 // hasBulk reports whether a flow has had a backlog lately.
 func (st *station) hasBulk(now units.Instant) bool {
-	return st.busy != nil && now.Sub(st.busyAt) <= time.Second
+	return st.busy != nil && now.Sub(st.busyAt) <= bulkMemory
 }
 
 // rtt returns the round trip of the nearest peer, or 0.

@@ -53,6 +53,8 @@ type Ack struct {
 	Rate      units.Rate    // of delivery; 0 if the ACK gave no sample
 	RateSince units.Instant // the start of the time that Rate is for
 
+	// Prompt says that it came with data or with SACK blocks, and so not of the delayed ACK timer.
+	Prompt bool
 	// NewRound marks the first ACK for data sent since the last such ACK.
 	NewRound bool
 	// AppLimited says that Rate reflects a lack of data, not the path.

@@ -251,6 +251,8 @@ type Estimate struct {
 	RTT   time.Duration
 	// Queue is the delay that even the quickest packet has met lately, and MeanQueue that of all in the last round.
 	Queue, MeanQueue time.Duration
+	// Sure says that Queue is not the doing of delayed ACKs.
+	Sure bool
 	// Loss is the share of packets lost lately, for whatever cause.
 	Loss float64
 	// Congested says that a queue has overflowed lately, or cross traffic keeps one.
@@ -261,7 +263,7 @@ type Estimate struct {
 func (d *Delay) Estimate() Estimate {
 	e := Estimate{
 		Train: d.train.rate, RTT: d.minRTT, Queue: max(0, d.standingRTT.get()-d.minRTT), MeanQueue: max(0, d.last.meanRTT()-d.minRTT),
-		Loss: d.loss.all(), Congested: d.cross.competing || d.calmRounds < settleRounds,
+		Sure: d.latestAt.Sub(d.promptAt) <= d.standingPeriod(), Loss: d.loss.all(), Congested: d.cross.competing || d.calmRounds < settleRounds,
 	}
 	if d.measured {
 		e.Rate = d.mean.rate()

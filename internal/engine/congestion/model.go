@@ -103,8 +103,10 @@ type model struct {
 	loss        lossClassifier
 	train       train
 
-	reverse   reverseQueue // the round trips above leave it out
-	latestRTT time.Duration
+	reverse reverseQueue // the round trips above leave it out
+	// latestRTT has it, and was taken at latestAt. It is 0 if that round trip had a stall in it.
+	latestRTT          time.Duration
+	latestAt, promptAt units.Instant // the latter of an ACK that no timer had held back
 
 	current, last round
 }
@@ -127,7 +129,12 @@ func (m *model) observe(a *Ack, crossRate units.Rate) bool {
 	a.AppLimited = a.AppLimited && (!m.last.overflowed() || !m.current.overflowed())
 	m.current.busy = m.current.busy || a.Rate > 0 && !a.AppLimited
 	if a.RTT > 0 {
-		m.latestRTT = a.RTT
+		if m.latestRTT, m.latestAt = a.RTT, a.Now; a.Now.Add(-a.RTT) < m.stalledAt {
+			m.latestRTT = 0
+		}
+		if a.Prompt || a.Packets > 1 {
+			m.promptAt = a.Now
+		}
 		m.observeRTT(a.Now, a.RTT-a.Reverse)
 	}
 	m.observeLoss(a, m.rate+crossRate)
@@ -135,14 +142,18 @@ func (m *model) observe(a *Ack, crossRate units.Rate) bool {
 }
 
 func (m *model) observeRTT(now units.Instant, rtt time.Duration) {
-	const standingTime = 100 * time.Millisecond // longer than a busy Wi-Fi channel pauses
 	r := &m.current
 	m.minRTT, r.minRTT = lowest(m.minRTT, rtt), lowest(r.minRTT, rtt)
 	r.sumRTT, r.samples = r.sumRTT+rtt, r.samples+1
 	m.maxRTT.add(now, rtt, max(meanMemory, 5*m.minRTT))
-	m.standingRTT.add(now, rtt, max(standingTime, m.minRTT)/2)
+	m.standingRTT.add(now, rtt, m.standingPeriod())
 	copy(m.recentRTTs[1:], m.recentRTTs[:])
 	m.recentRTTs[0] = rtt
+}
+
+func (m *model) standingPeriod() time.Duration {
+	const standingTime = 100 * time.Millisecond // longer than a busy Wi-Fi channel pauses
+	return max(standingTime, m.minRTT) / 2
 }
 
 // observeLoss books an ACK's packets by the queue that they met.

@@ -188,9 +188,10 @@ func (p *Path) SteersByDelay() bool {
 	return ok
 }
 
-// SharedRTT returns the latest round trip of any flow, if the path is of the kind that flows share, or else 0.
-func (p *Path) SharedRTT() time.Duration {
-	if d, ok := p.ctrl.(*Delay); ok {
+// SharedRTT returns the latest round trip of any flow, if the path is of the kind that flows share and
+// what was sent at that stamp may have met the same queue, or else 0.
+func (p *Path) SharedRTT(sent *Stamp) time.Duration {
+	if d, ok := p.ctrl.(*Delay); ok && sent.SentAt.Sub(d.latestAt) < d.latestRTT {
 		return d.latestRTT
 	}
 	return 0
@@ -198,6 +199,9 @@ func (p *Path) SharedRTT() time.Duration {
 
 // Delayed records how long the ACK in hand has spent in queues.
 func (p *Path) Delayed(by time.Duration) { p.pending.Reverse, p.pending.Stamped = by, true }
+
+// Prompt records that the ACK in hand did not wait for a timer.
+func (p *Path) Prompt() { p.pending.Prompt = true }
 
 // Lost records that a packet was lost.
 func (p *Path) Lost() { p.pending.Lost++ }

@@ -46,6 +46,9 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 		s.rtt.sample(now, b.got.rtt, b.got.rttOrder)
 		s.backoff, s.unsampled = 0, false
 		s.divideDelay(now, seg)
+		if len(seg.Payload) > 0 || seg.NumSACK > 0 {
+			b.path.Prompt()
+		}
 	}
 	if b.got.largest > 0 {
 		s.timeouts, s.losses, s.backoff = 0, 0, min(s.backoff, keptBackoff)

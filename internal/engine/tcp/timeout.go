@@ -181,8 +181,8 @@ func (t Timeout) AdaptTimer() { t.s.rtt.adapting = true }
 // RetryWithin has the timer expire again no later than d from now. A timer that
 // is cut short has not shown itself too short, so that expiry does not double it.
 func (t Timeout) RetryWithin(now units.Instant, d time.Duration) {
-	if at := now.Add(d); at < t.s.rtoAt {
-		t.s.rtoAt, t.s.early = at, true
+	if _, due := t.s.expiries(); now.Add(d) < due {
+		t.s.rtoAt, t.s.early = now.Add(d), true
 	}
 }
 

@@ -48,11 +48,14 @@ func (s *sender) deadline() units.Instant {
 }
 
 // expiries returns when the tail probe and the timeout are due. Flows that share a path share its queue, and one
-// with few samples would learn of that last. So both wait for as much as the path's round trip is beyond the flow's.
+// with few samples would learn of that last. So both go by the path's round trip where that is the longer.
 func (s *sender) expiries() (probeAt, rtoAt units.Instant) {
 	probeAt, rtoAt = s.probeAt, s.rtoAt
-	lag := s.board.path.SharedRTT() - s.rtt.smoothed
-	if lag <= 0 || s.early || s.rtt.smoothed == 0 {
+	if s.early || s.rtt.smoothed == 0 || s.board.empty() {
+		return probeAt, rtoAt
+	}
+	lag := s.board.path.SharedRTT(&s.board.head().stamp) - s.rtt.smoothed
+	if lag <= 0 {
 		return probeAt, rtoAt
 	}
 	if rtoAt != units.Never {
