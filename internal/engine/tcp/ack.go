@@ -37,14 +37,14 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 	}
 	// An ACK for exactly the marked data still speaks of the old window.
 	s.reduced.reached(s.una.Add(-1))
-	holding := s.holding()
+	holding, expired := s.holding(), s.timeouts > 0
 	if s.timeoutHandler != nil {
 		s.answer.Duplicate = duplicate
 		s.consult(now, seg, &s.answer)
 	}
 	if b.got.rtt > 0 {
 		s.rtt.sample(now, b.got.rtt, b.got.rttOrder)
-		s.backoff, s.unsampled = 0, false
+		s.backoff, s.untimed, s.unsampled = 0, 0, false
 		s.divideDelay(now, seg)
 		if len(seg.Payload) > 0 || seg.NumSACK > 0 {
 			b.path.Prompt()
@@ -52,6 +52,9 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 	}
 	if b.got.largest > 0 {
 		s.timeouts, s.losses, s.backoff = 0, 0, min(s.backoff, keptBackoff)
+		if b.got.rtt == 0 && b.empty() {
+			s.endUntimed(expired)
+		}
 		s.mtu.delivered(now, b.got.largest, s.state != open)
 	}
 	s.restarted.reached(s.una.Add(-1))

@@ -61,7 +61,7 @@ func (r *rttEstimator) rto(backoff int) time.Duration {
 	if r.smoothed > 0 {
 		rto = r.smoothed + r.granularity() + r.slack()
 	}
-	return min(min(max(rto, r.minRTO), maxRTO)<<min(backoff, 16), maxRTO)
+	return min(min(max(rto, r.minRTO), maxRTO)<<min(backoff, maxBackoff), maxRTO)
 }
 
 func (r *rttEstimator) granularity() time.Duration { return min(r.minRTO, peerAckDelay) }

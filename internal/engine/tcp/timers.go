@@ -13,6 +13,8 @@ const (
 	// it until there is a sample, but a long recovery gives none, and each further
 	// loss in it would cost a minute.
 	keptBackoff = 3
+	// maxBackoff is more doublings than any timer has room for.
+	maxBackoff = 16
 	// maxPersist bounds the time between probes of a closed window. The answers
 	// keep the router's conntrack entry alive, and that lasts only 10 s once a
 	// host has sent a reset.
@@ -30,10 +32,11 @@ type timers struct {
 	timeouts    int // expiries since a segment was last delivered
 	losses      int // those of them that were taken for loss
 	persists    int
-	tailProbe   mark // TLP.end_seq
-	early       bool // rtoAt was brought forward
-	probeResent bool // TLP.is_retrans
-	unsampled   bool // no round trip has been measured since the last probe
+	tailProbe   mark  // TLP.end_seq
+	early       bool  // rtoAt was brought forward
+	probeResent bool  // TLP.is_retrans
+	unsampled   bool  // no round trip has been measured since the last probe
+	untimed     uint8 // flights since the last sample in which the timer expired
 	silentSince units.Instant
 }
 
@@ -94,6 +97,16 @@ func (s *sender) armRTO(now units.Instant) {
 		rto = min(rto, max(maxPersist, s.rtt.rto(0)))
 	}
 	s.rtoAt, s.early = now.Add(rto), false
+}
+
+// endUntimed runs when a flight has arrived without giving a sample. The timer stays doubled once for each such
+// flight in a row that it expired in (RFC 6298 §5), though the timeouts were linear or proved spurious. Otherwise a round
+// trip that has outgrown the timer would never be measured.
+func (s *sender) endUntimed(expired bool) {
+	if expired && s.untimed < maxBackoff {
+		s.untimed++
+	}
+	s.backoff = max(s.backoff, int(s.untimed))
 }
 
 // windowClosed reports whether the oldest segment lies outside the peer's window.
