@@ -143,6 +143,21 @@ func fetch(size units.Bytes) measurement {
 	}
 }
 
+// exchanges times n round trips on each of many flows at once.
+func exchanges(flows, n int, answer units.Bytes) measurement {
+	return func(t trial) ([]Figure, error) {
+		open, err := t.Connect(flows)
+		if err != nil {
+			return nil, err
+		}
+		start := time.Now()
+		if err := t.Exchanges(open, n, answer); err != nil {
+			return nil, err
+		}
+		return []Figure{{Metric{Name: "time", Unit: "s"}, time.Since(start).Seconds()}}, nil
+	}
+}
+
 // stalled is fetch over a radio that stalls.
 func stalled(size units.Bytes, stall time.Duration, stallsAt ...time.Duration) measurement {
 	return func(t trial) ([]Figure, error) {

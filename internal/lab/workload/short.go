@@ -7,6 +7,8 @@ import (
 	"net"
 	"slices"
 	"time"
+
+	"pepd/internal/engine/units"
 )
 
 // shortSize is that of a request, and of its answer.
@@ -33,6 +35,22 @@ func (s *Session) RoundTrips(f Flow, n int) (Latencies, error) {
 	}
 	slices.Sort(times)
 	return times, nil
+}
+
+// Exchanges has all the flows make n round trips at the same time, each with an answer of the given size.
+func (s *Session) Exchanges(flows []Flow, n int, size units.Bytes) error {
+	return s.each(len(flows), len(flows), func(i int) error {
+		f := flows[i]
+		for range n {
+			if err := s.pass(f.client, f.server, i, shortSize); err != nil {
+				return err
+			}
+			if err := s.pass(f.server, f.client, i, int(size)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
 // Churn opens n connections, some at a time. Each carries one request and its
