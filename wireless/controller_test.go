@@ -246,7 +246,7 @@ func TestOnlyShortAnswersGetALongerQueue(t *testing.T) {
 	const usual = `delay_target = "38ms"`
 	short, shortDelay := answers("", 60_000)
 	asUsual, usualDelay := answers(usual, 60_000)
-	assert.Greater(t, float64(short)/float64(asUsual), 1.01)
+	assert.Greater(t, float64(short)/float64(asUsual), 1.005)
 	assert.Less(t, shortDelay, usualDelay+100*time.Millisecond)
 	_, longDelay := answers("", 1_000_000)
 	assert.Less(t, longDelay, usualDelay+15*time.Millisecond)

@@ -22,6 +22,7 @@ const payloadShare = 1448.0 / 1500
 type path struct {
 	rate          units.Rate
 	rtt, wiredRTT time.Duration
+	jitter        time.Duration // each way
 	queue         int
 	loss          float64
 	burst         emu.Burst
@@ -37,7 +38,7 @@ var (
 
 func (p path) start(t *testing.T, toml string) *sim.World {
 	t.Helper()
-	radio := emu.Config{Rate: p.rate, Delay: p.rtt / 2, QueuePackets: p.queue, Loss: p.loss, Burst: p.burst}
+	radio := emu.Config{Rate: p.rate, Delay: p.rtt / 2, Jitter: p.jitter, QueuePackets: p.queue, Loss: p.loss, Burst: p.burst}
 	return simtest.Start(t, simtest.Over(radio, p.wiredRTT, simtest.Settings(t, toml), 1))
 }
 

@@ -9,7 +9,7 @@ import (
 
 // Delay keeps in flight what the path delivers in its idle round trip plus an allowance:
 //
-//	window = rate × (minRTT + reverse queue + allowance + 2 × shortfall) + a few segments
+//	window = rate × (idle round trip + reverse queue + allowance + 2 × shortfall) + a few segments
 //
 // docs/controller.md has the whole law, and the reasons.
 type Delay struct {
@@ -91,12 +91,13 @@ func (d *Delay) OnAck(a *Ack) {
 	if a.RTT > 0 {
 		a.Reverse = d.reverse.observe(a.Now, a.Reverse, d.allowance())
 	}
-	if d.observe(a, d.cross.rate) {
+	if d.observe(a, d.cross.rate, d.phase == drain && d.rounds > 0) {
 		d.endRound(a.Now)
 	}
 	if d.stride.observe(a); a.RTT > 0 {
 		d.check.lowestRTT = lowest(d.check.lowestRTT, a.RTT-a.Reverse)
 	}
+	d.check.starved = d.check.starved || a.AppLimited
 	earned := a.Delivered
 	if d.held = d.held && a.Recovering; d.held {
 		earned = 0
@@ -134,15 +135,15 @@ func (d *Delay) follow(a *Ack, served time.Duration) {
 // data enough, although a window that is too large has room for more.
 func (d *Delay) ownQueue(inFlight units.Bytes) bool {
 	const bulkSegments = 16
-	return inFlight >= bulkSegments*d.mss && !d.cross.competing && slices.Min(d.recentRTTs[:]) > d.minRTT+d.allowance()
+	return inFlight >= bulkSegments*d.mss && !d.cross.competing && slices.Min(d.recentRTTs[:]) > d.idleRTT()+d.allowance()
 }
 
 // grow is slow start, as far as deliveries bear it out.
 func (d *Delay) grow(earned units.Bytes) {
-	limit := max(d.rate, d.granted).Over(2*max(d.minRTT+d.reverse.delay, shortestRound)) + d.initial
+	limit := max(d.rate, d.granted).Over(2*max(d.idleRTT()+d.reverse.delay, shortestRound)) + d.initial
 	if d.rising() {
 		// The link may be full. Grow gently until the round shows whether it is.
-		limit = max(d.initial, d.rate.Over(d.minRTT).Scale(1.5)+2*d.mss, d.law())
+		limit = max(d.initial, d.rate.Over(d.idleRTT()).Scale(1.5)+2*d.mss, d.law())
 		d.cwnd = min(d.cwnd, limit)
 	}
 	if d.current.overflowed() {
@@ -163,7 +164,7 @@ func (d *Delay) endRound(now units.Instant) {
 	if d.calmRounds++; d.last.congested {
 		d.calmRounds, d.backoff = 0, max(d.backoff*cubicBeta, minBackoff)
 	}
-	d.cross.endRound(&d.last, d.rate, d.minRTT+d.allowance(), d.mss)
+	d.cross.endRound(&d.last, d.rate, d.idleRTT()+d.allowance(), d.mss)
 	d.policer.endRound(now, &d.last, d.last.samples > 0 && !d.empty())
 	switch d.phase {
 	case search:
@@ -210,7 +211,7 @@ func (d *Delay) checkFull() {
 
 // empty reports whether the last round met hardly any of the queue that the law should keep.
 func (d *Delay) empty() bool {
-	return d.last.samples > 0 && d.last.meanRTT() < d.minRTT+max(d.allowance()/3, d.rate.TimeFor(d.mss)/2)
+	return d.last.samples > 0 && d.last.meanRTT() < d.idleRTT()+max(d.allowance()/3, d.rate.TimeFor(d.mss)/2)
 }
 
 // checkEmpty searches again if the window has built hardly any queue for some rounds. Where those are
@@ -251,7 +252,7 @@ type Estimate struct {
 	RTT   time.Duration
 	// Queue is the delay that even the quickest packet has met lately, and MeanQueue that of all in the last round.
 	Queue, MeanQueue time.Duration
-	// Sure says that Queue is not the doing of delayed ACKs.
+	// Sure says that Queue is not the doing of delayed ACKs, nor of jitter.
 	Sure bool
 	// Loss is the share of packets lost lately, for whatever cause.
 	Loss float64
@@ -262,8 +263,8 @@ type Estimate struct {
 // Estimate returns what has been measured.
 func (d *Delay) Estimate() Estimate {
 	e := Estimate{
-		Train: d.train.rate, RTT: d.minRTT, Queue: max(0, d.standingRTT.get()-d.minRTT), MeanQueue: max(0, d.last.meanRTT()-d.minRTT),
-		Sure: d.latestAt.Sub(d.promptAt) <= d.standingPeriod(), Loss: d.loss.all(), Congested: d.cross.competing || d.calmRounds < settleRounds,
+		Train: d.train.rate, RTT: d.minRTT, Queue: max(0, d.standingRTT.get()-d.idleRTT()), MeanQueue: max(0, d.last.meanRTT()-d.minRTT),
+		Sure: d.latestAt.Sub(d.promptAt) <= d.standingPeriod() && !d.idle.spacing.bunched(), Loss: d.loss.all(), Congested: d.cross.competing || d.calmRounds < settleRounds,
 	}
 	if d.measured {
 		e.Rate = d.mean.rate()
@@ -283,7 +284,7 @@ func (d *Delay) SendRate() units.Rate {
 // overdraft says after what silence, and then how often, a full window may be exceeded. One
 // burst of loss can take all of a small window or its ACKs, which would cost a timeout.
 func (d *Delay) overdraft(inFlight units.Bytes) (silence, gap time.Duration, allowed bool) {
-	return d.minRTT + d.allowance() + 2*d.packetTime(), d.rate.TimeFor(d.mss),
+	return d.idleRTT() + d.allowance() + 2*d.packetTime(), d.rate.TimeFor(d.mss),
 		d.loss.short.lost > 0 && d.loss.random() > lossyLink && inFlight+d.mss <= lossySegments*d.mss
 }
 
@@ -306,6 +307,7 @@ func (d *Delay) Unproven(bool) bool { return !d.measured && !d.rising() }
 // Grant implements Controller.
 func (d *Delay) Grant(rate units.Rate, rtt time.Duration, final bool) {
 	d.granted, d.final = rate, final
+	d.idle.distrust()
 	d.cwnd = max(d.cwnd, rate.Over(rtt)+2*d.mss)
 }
 
@@ -325,7 +327,7 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 		return max(d.startRate, d.rate.Scale(searchGain)), d.burst()
 	case !d.cross.competing:
 		// A window goes in an idle round trip. On Wi-Fi that is next to nothing, so it has half of the time that it covers.
-		idle := d.minRTT + d.reverse.delay
+		idle := d.idleRTT() + d.reverse.delay
 		return max(d.cwnd.Per(max(idle, (idle+d.allowance())/2, shortestRound)), d.rate.Scale(minPaceGain)), d.burst()
 	}
 	rate := max(d.cross.match(), d.law().Per(d.recentRTTs[0]+d.reverse.delay))

@@ -48,7 +48,7 @@ type mark struct {
 
 // An Inflow steers one flow's sender by the receive window:
 //
-//	window = rate × (minRTT + reverse queue + allowance/2) + an equal part of the link's rate × allowance/2
+//	window = rate × (idle round trip + reverse queue + allowance/2) + an equal part of the link's rate × allowance/2
 //
 // So the flows together queue the allowance, however many they are, and come to equal rates.
 type Inflow struct {
@@ -97,14 +97,16 @@ func (s *Steering) Join(now units.Instant, mss units.Bytes, rtt time.Duration, o
 	}
 }
 
+func (f *Inflow) idleRTT() time.Duration { return f.minRTT + f.link.idle.spread }
+
 // path returns the round trip without the link's queue.
-func (f *Inflow) path() time.Duration { return f.minRTT + f.reverse.delay }
+func (f *Inflow) path() time.Duration { return f.idleRTT() + f.reverse.delay }
 
 // Offered notes a segment that leaves.
 func (f *Inflow) Offered(now units.Instant, o Offer) {
 	before := f.offered
 	f.offered = o
-	since, round := now.Sub(f.markedAt), max(f.minRTT+f.queue, shortestRound)
+	since, round := now.Sub(f.markedAt), max(f.idleRTT()+f.queue, shortestRound)
 	// An edge gives a true round trip only if the sender waits for it, so a timestamp is better.
 	news := o.Stamp != before.Stamp || o.Edge.After(before.Edge) && (!o.Stamped || since > round/2)
 	if news && since >= round/marksPerRound && f.marks.Len() < maxMarks {
@@ -123,6 +125,7 @@ func (f *Inflow) Arrived(now units.Instant, seg *packet.Segment, shown Offer) {
 	f.credit = max(0, min(f.credit+(s.received-f.creditAt).Scale(s.share*creditShare), maxCredit)-n)
 	f.creditAt, f.assured = s.received, max(0, f.assured-n)
 	s.senders.add(now, &f.countedIn)
+	s.idle.spacing.observe(now, n)
 	if f.askedAt != 0 {
 		f.overlaps, f.askedAt = now.Sub(f.askedAt) < scale(f.minRTT, answerShare), 0
 	}
@@ -193,9 +196,11 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 	}
 	f.drained = f.drained || s.draining(since)
 	f.minRTT, f.lowestRTT = lowest(f.minRTT, rtt), lowest(f.lowestRTT, rtt)
-	if f.queue = rtt - f.minRTT; f.queue <= s.packetTime() && !f.drained {
+	s.idle.observe(spreadBase+rtt-f.minRTT, s.draining(since))
+	if f.queue = max(0, rtt-f.idleRTT()); rtt <= f.minRTT+s.packetTime() && !f.drained {
 		f.seenAt, f.lowestRTT, f.drainedRTT = now, 0, 0
 	}
+	s.bulk = f.gain == 0 && f.credit == 0
 	s.unseen = s.unseen || f.credit == 0 && now.Sub(f.seenAt) > checkPeriod
 	s.unsure = s.unsure || f.unsure && f.received > lastingBytes
 
@@ -216,18 +221,23 @@ func (f *Inflow) search(now units.Instant) {
 	switch {
 	case r.samples == 0:
 	case f.gain == 0:
-		if f.quietRounds++; !f.link.empty(r.meanRTT() - f.minRTT) {
+		if f.quietRounds++; !f.link.empty(r.meanRTT() - f.idleRTT()) {
 			f.quietRounds = 0
 		}
 		if f.quietRounds >= decisiveRounds {
 			f.gain, f.reference = laterSearchGain, f.rate
 		}
-	case !f.link.empty(r.minRTT-f.minRTT) && (f.rate < f.reference.Scale(growth) || f.gain == laterSearchGain || f.offered.Stamped):
+	case !f.link.empty(r.minRTT-f.idleRTT()) && (f.rate < f.reference.Scale(growth) || f.gain == laterSearchGain || f.beyondJitter(r.minRTT)):
 		f.gain, f.quietRounds, f.rate = 0, 0, f.sampledRate
 	default:
 		f.reference = f.rate
 	}
 	f.current = round{start: now}
+}
+
+// beyondJitter reports whether a round trip shows a queue of the link's even before the spread is known. Without timestamps it may be the uplink's.
+func (f *Inflow) beyondJitter(rtt time.Duration) bool {
+	return f.offered.Stamped && rtt-f.idleRTT() > scale(f.link.target(), f.link.share)
 }
 
 // Lost notes that something has been, on the way in or out. A sender's own window cannot outgrow
@@ -276,7 +286,7 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 		matched = s.cross.match().Scale(s.share).Over(f.path() + f.queue)
 	}
 	if s.draining(now) {
-		w = max(rate.Over(f.path()).Scale(drainShare), matched/competingDrain)
+		w = max(rate.Over(f.minRTT+s.idle.mean()+f.reverse.delay).Scale(drainShare), matched/competingDrain)
 	} else {
 		w = max(w, matched.Scale(matchGain), rate.Over(max(f.path(), shortestRound)).Scale(f.gain*room))
 	}

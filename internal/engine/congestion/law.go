@@ -13,6 +13,8 @@ const (
 	// The default target is baseTarget, which covers a busy Wi-Fi channel's pauses, and a part of the round trip, which it
 	// takes to learn of a change, up to usualTarget. It can go on to maxDefaultTarget.
 	baseTarget, usualTarget, maxDefaultTarget = 9 * time.Millisecond, 22 * time.Millisecond, 90 * time.Millisecond
+	// wifiWait is a packet's mean wait for that channel. The target has room for it, so it is no spread.
+	wifiWait = 5 * time.Millisecond
 	// Without timestamps nothing else covers the ACKs' own wait for that channel, so the target is at least unstampedTarget.
 	unstampedTarget = 15 * time.Millisecond
 	// The window is at least minHeadroom above what the path holds, so that a rate can grow.
@@ -69,11 +71,11 @@ func (d *Delay) delayTarget() time.Duration {
 // law returns the window that the path calls for while it has the link to itself.
 func (d *Delay) law() units.Bytes {
 	margin := d.margin()
-	covered := d.minRTT + d.reverse.delay + d.allowanceWith(margin)
+	covered := d.idleRTT() + d.reverse.delay + d.allowanceWith(margin)
 	segments := max(min(float64(margin)/float64(segmentMargin), varyingSegments), float64(d.Stride()+1))
 	if d.loss.all() >= jitteryLoss {
 		return max(d.rate.Over(covered)+d.mss.Scale(min(segments, extraSegments)*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
 	}
-	covered += shortfallGain * max(0, margin-max(0, d.recentRTTs[0]-d.minRTT))
+	covered += shortfallGain * max(0, margin-max(0, d.recentRTTs[0]-d.idleRTT()))
 	return max(d.rate.Over(covered)+min(d.mss.Scale(segments*d.backoff), d.rate.Over(max(segmentsTime, 2*d.minRTT))), 2*d.mss)
 }

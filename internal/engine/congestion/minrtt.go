@@ -26,6 +26,7 @@ type minRTTCheck struct {
 	at        units.Instant
 	lowestRTT time.Duration
 	bestRate  units.Rate
+	starved   bool          // data has been short, so the mean round trip has had its chance to fall
 	priorRTT  time.Duration // as a drain began
 }
 
@@ -44,22 +45,24 @@ func (c *minRTTCheck) period(now units.Instant, offset time.Duration, rate units
 	return number != (c.at.Sub(0)+offset)/period && now.Sub(c.at) >= period/2, rate < c.bestRate.Scale(slowdown) || number%routineCheck == 0
 }
 
-// checkMinRTT drains the queue if a period has gone by without the idle round trip being seen.
+// checkMinRTT drains the queue if a period has gone by without the idle round trip being seen. A first spread is checked at once.
 func (d *Delay) checkMinRTT(now units.Instant) {
 	c := &d.check
 	ended, due := c.period(now, 0, d.rate, d.minRTT, d.last.meanRTT(), d.cross.competing)
-	if !ended {
+	if !ended && (!d.idle.unproven() || !d.last.busy) {
 		return
 	}
-	if seen := c.lowestRTT <= d.minRTT+d.packetTime(); !d.cross.competing && (seen || !due) {
+	seen := c.lowestRTT <= d.minRTT+d.packetTime() && (c.starved || d.idle.seen(d.packetTime()+d.allowance()/2))
+	if !d.cross.competing && !d.idle.unproven() && (seen || !due) {
 		*c = minRTTCheck{at: now}
+		d.idle.endPeriod()
 		return
 	}
 	d.enter(drain)
 	if c.priorRTT = d.last.meanRTT(); !d.cross.competing {
 		// The rate leaves pauses out, so the path may hold less. The last round may have had a long silence in it.
 		rate := min(d.rate, max(d.last.delivered.Per(d.last.length), d.rate/2))
-		d.cwnd = max(rate.Over(d.minRTT+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
+		d.cwnd = max(rate.Over(d.minRTT+d.idle.mean()+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
 	}
 }
 
@@ -70,5 +73,6 @@ func (d *Delay) endDrain(now units.Instant) {
 	d.enter(track)
 	d.cross.drained(d.check.priorRTT, d.last.minRTT)
 	d.minRTT = cmp.Or(d.check.lowestRTT, d.minRTT)
+	d.idle.endDrain(d.minRTT, false)
 	d.cwnd, d.check, d.resumedAt, d.heldUntil = max(d.cwnd, d.law()), minRTTCheck{at: now}, now, now
 }

@@ -97,6 +97,7 @@ type model struct {
 	mean meanRate // of the busy rounds since the first search, for others to go by
 
 	minRTT      time.Duration
+	idle        spreadFilter
 	maxRTT      recentMax
 	standingRTT recentMin
 	recentRTTs  [3]time.Duration // newest first
@@ -111,8 +112,8 @@ type model struct {
 	current, last round
 }
 
-// observe takes in an ACK and reports whether it ended a round.
-func (m *model) observe(a *Ack, crossRate units.Rate) bool {
+// observe takes in an ACK and reports whether it ended a round. draining says that its data was sent in a drain.
+func (m *model) observe(a *Ack, crossRate units.Rate, draining bool) bool {
 	ended := a.NewRound && a.Now.Sub(m.current.start) >= shortestRound
 	if ended {
 		m.last, m.current = m.current, round{start: a.Now}
@@ -120,10 +121,12 @@ func (m *model) observe(a *Ack, crossRate units.Rate) bool {
 		if m.last.busy && m.last.start >= m.resumedAt {
 			m.mean.add(m.last.delivered, m.last.length)
 		}
+		m.idle.endRound(m.last.length, m.minRTT+m.packetTime()+wifiWait)
 		m.last.congested = m.loss.endRound(m.last.length) || m.last.congested
 	}
 	m.heard(a.Now, a.RateSince, m.minRTT)
 	m.train.observe(a)
+	m.idle.spacing.observe(a.Now, a.Delivered)
 	m.current.delivered += a.Delivered
 	// A sender that loses much for long has data enough, also while it waits for the receiver's window.
 	a.AppLimited = a.AppLimited && (!m.last.overflowed() || !m.current.overflowed())
@@ -134,6 +137,7 @@ func (m *model) observe(a *Ack, crossRate units.Rate) bool {
 		}
 		if a.Prompt || a.Packets > 1 {
 			m.promptAt = a.Now
+			m.idle.observe(a.RTT-a.Reverse, draining)
 		}
 		m.observeRTT(a.Now, a.RTT-a.Reverse)
 	}
@@ -160,17 +164,20 @@ func (m *model) standingPeriod() time.Duration {
 func (m *model) observeLoss(a *Ack, linkRate units.Rate) {
 	m.current.packets.add(float64(a.Packets), float64(a.Lost))
 	// A loss shows some ACKs after the overflow, when a small queue has already shrunk.
-	queue := slices.Max(m.recentRTTs[:]) - m.minRTT
+	queue := slices.Max(m.recentRTTs[:]) - m.idleRTT()
 	// The longest round trip may have been a stall's, and says nothing of the buffer.
 	const surelyLong = 200 * time.Millisecond
-	long := queue > max(min((m.maxRTT.get()-m.minRTT)/2, max(m.minRTT, surelyLong)), shortestRound+linkRate.TimeFor(m.mss))
+	long := queue > max(min((m.maxRTT.get()-m.idleRTT())/2, max(m.minRTT, surelyLong)), shortestRound+linkRate.TimeFor(m.mss))
 	m.loss.observe(float64(a.Packets), float64(a.Lost), long)
 }
 
+// idleRTT returns the round trip that the path may take with no queue of ours.
+func (m *model) idleRTT() time.Duration { return m.minRTT + m.idle.spread }
+
 // queued reports whether rtt clearly shows a queue.
 func (m *model) queued(rtt time.Duration) bool {
-	return rtt > m.minRTT+min(m.minRTT/8, 16*time.Millisecond)+m.packetTime()
+	return rtt > m.idleRTT()+min(m.minRTT/8, 16*time.Millisecond)+m.packetTime()
 }
 
-// rising reports whether the latest round trips have all met a queue.
-func (m *model) rising() bool { return m.queued(slices.Min(m.recentRTTs[:])) }
+// rising reports whether the latest round trips may all have met a queue, if the spread is one.
+func (m *model) rising() bool { return m.queued(slices.Min(m.recentRTTs[:]) + m.idle.spread) }

@@ -16,6 +16,8 @@ const (
 	leastSteeringTarget, steeringTarget, steeringPathShare = 24 * time.Millisecond, 32 * time.Millisecond, 0.6
 	// jitterGain is the allowance in mean deviations. With less, a wandering delay passes for a queue, and the rate sinks.
 	jitterGain = 6
+	// The flows' lowest round trips differ, so spreadBase stands in for each when the link's spread is measured.
+	spreadBase = time.Second
 	// idleTime without a sample ends what a link's estimates say of the present.
 	idleTime = 2 * time.Second
 )
@@ -31,6 +33,7 @@ type Steering struct {
 	received   units.Bytes
 	lossyUntil units.Bytes   // by that count
 	queue      time.Duration // smoothed
+	idle       spreadFilter
 	dueAt      units.Instant // of the next sample, or 0
 	// These are means over the bytes, so that thin flows do not count.
 	minRTT time.Duration
@@ -47,6 +50,7 @@ type Steering struct {
 	check minRTTCheck
 	// unseen says that a flow has not seen its idle round trip for long, and unsure that one is.
 	unseen, unsure        bool
+	bulk                  bool // the last sample's flow is past its search and its credit, so a drain would not slow its start
 	drainFrom, drainUntil units.Instant
 	drainedRTT            time.Duration // the lowest in the drain
 }
@@ -70,9 +74,19 @@ func (s *Steering) allowance() time.Duration {
 // varies reports whether the link's jitter calls for the whole target.
 func (s *Steering) varies() bool { return jitterGain*s.jitter >= s.target() }
 
+// coveredDelay returns the mean delay that is no spread: the two segments that each flow keeps in a drain, and a little of the margin.
+func (s *Steering) coveredDelay() time.Duration {
+	const marginShare = 0.1
+	return shortestRound + s.rate.TimeFor(s.mss.Scale(2/s.share)) + scale(min(jitterGain*s.jitter, s.target()), marginShare)
+}
+
 // empty reports whether a packet has met hardly any of the queue that the law should keep.
 func (s *Steering) empty(queue time.Duration) bool {
 	return queue < max(s.allowance()/3, s.rate.TimeFor(s.mss)/2)
+}
+
+func (s *Steering) roundTrip() time.Duration {
+	return max(s.minRTT+s.idle.spread+s.queue, shortestRound)
 }
 
 func (s *Steering) draining(now units.Instant) bool { return s.drainFrom <= now && now < s.drainUntil }
@@ -101,8 +115,9 @@ func (s *Steering) observe(a arrival) {
 	} else if s.drainedRTT > 0 && a.since >= s.drainUntil {
 		s.cross.drained(s.check.priorRTT, s.drainedRTT)
 		s.drainedRTT = 0
+		s.idle.endDrain(spreadBase, true)
 	}
-	if a.now.Sub(s.current.start) >= max(s.minRTT+s.queue, shortestRound) {
+	if a.now.Sub(s.current.start) >= s.roundTrip() {
 		s.endRound(a.now)
 	}
 }
@@ -111,15 +126,19 @@ func (s *Steering) endRound(now units.Instant) {
 	length := min(now.Sub(s.current.start), rateMemory)
 	s.mean.add(s.rate.Over(length), length)
 	s.cross.endRound(&s.current, s.rate, s.minRTT+s.allowance(), s.mss)
+	s.idle.endRound(now.Sub(s.current.start), spreadBase+s.coveredDelay())
 	s.current = round{start: now}
 	// The sending side drains half a period apart, or neither would learn of the other's queue.
 	ended, due := s.check.period(now, checkPeriod/2, s.rate, s.minRTT, s.minRTT+s.queue, s.cross.competing)
-	if !ended {
+	if early := s.idle.unproven() && s.bulk && now.Sub(s.drainUntil) > decisiveRounds*s.roundTrip(); !ended && !early {
 		return
 	}
-	if s.cross.competing || s.unsure || s.unseen && due {
-		s.drainFrom, s.drainUntil = now, now.Add(max(s.queue+s.minRTT, shortestRound)+s.packetTime())
+	unseen := s.unseen || !s.idle.seen(s.packetTime()+s.allowance()/2)
+	if s.cross.competing || s.unsure || s.idle.unproven() || unseen && due {
+		s.drainFrom, s.drainUntil = now, now.Add(s.roundTrip()+s.packetTime())
 		s.resumedAt = s.drainUntil
+	} else {
+		s.idle.endPeriod()
 	}
 	s.check, s.unseen, s.unsure = minRTTCheck{at: now, priorRTT: s.minRTT + s.queue}, false, false
 }

@@ -30,11 +30,12 @@ const (
 	policedKind   linkKind = "policed" // a link ten times as fast, with a burst of 64 kB
 	wiredLossKind linkKind = "BBR hosts, 1 % wired loss"
 	bbrKind       linkKind = "BBR hosts"
+	jitteryKind   linkKind = "jitter of 20 ms"
 )
 
 // random reports whether the link's runs differ by more than chance in timing.
 func (l sweepLink) random() bool {
-	return l.loss.share > 0 || l.kind == varyingKind || l.kind == wiredLossKind
+	return l.loss.share > 0 || l.kind == varyingKind || l.kind == wiredLossKind || l.kind == jitteryKind
 }
 
 // group returns the row that the link is summed up in.
@@ -82,6 +83,9 @@ func (l sweepLink) world(pepd *config.Config, seed uint64) sim.Config {
 	if l.kind == policedKind {
 		radio.Rate, radio.Policer = 10*l.rate, emu.Policer{Rate: l.rate, Burst: 64_000}
 	}
+	if l.kind == jitteryKind {
+		radio.Jitter = 20 * ms
+	}
 	cfg := sim.Config{Seed: seed, Down: radio, Up: radio, Wired: emu.Config{Delay: sweepWireRTT / 2}, NAT: true, Pepd: pepd}
 	if l.kind == wiredLossKind {
 		cfg.Wired.Loss = 0.01
@@ -119,7 +123,7 @@ func otherLinks() (links []sweepLink) {
 	}
 	for _, rate := range []units.Rate{300 * units.Kbit, 3 * units.Mbit, 30 * units.Mbit} {
 		for _, rtt := range []time.Duration{2 * ms, 30 * ms, 200 * ms} {
-			for _, kind := range []linkKind{policedKind, wiredLossKind, bbrKind} {
+			for _, kind := range []linkKind{policedKind, wiredLossKind, bbrKind, jitteryKind} {
 				links = append(links, sweepLink{rate: rate, rtt: rtt, depth: 2, kind: kind})
 			}
 			links = append(links, sweepLink{rate: rate, rtt: rtt, depth: 2, loss: sweepLoss{share: 0.01}, kind: bbrKind})

@@ -1,0 +1,97 @@
+package wireless_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"pepd/internal/engine/units"
+	"pepd/internal/lab/emu"
+	"pepd/internal/lab/sim"
+	"pepd/internal/lab/sim/simtest"
+)
+
+// On these paths nearly every packet of a busy flow is late, behind one that the radio has had to repeat.
+
+func TestJitterIsNotTakenForAQueue(t *testing.T) {
+	const ms = time.Millisecond
+	type transfers func(*testing.T, *sim.World) []*sim.Socket
+	sent := func(hosts ...uint8) transfers {
+		return func(t *testing.T, w *sim.World) []*sim.Socket { return downloads(t, w, hosts...) }
+	}
+	steered := func(senders ...sim.Stack) transfers {
+		return func(t *testing.T, w *sim.World) []*sim.Socket { return inflows(t, w, senders...) }
+	}
+	for name, c := range map[string]struct {
+		start   transfers
+		steered bool
+	}{
+		"a download":             {sent(0), false},
+		"three hosts":            {sent(0, 1, 2), false},
+		"a steered flow":         {steered(sim.Stack{}), true},
+		"one without timestamps": {steered(sim.Stack{NoTimestamps: true}), true},
+		"four steered flows":     {steered(make([]sim.Stack, 4)...), true},
+	} {
+		for _, rtt := range []time.Duration{4 * ms, 40 * ms} {
+			for _, jitter := range []time.Duration{20 * ms, 60 * ms} {
+				for _, bothWays := range []bool{false, true} {
+					t.Run(fmt.Sprint(name, " ", rtt, " ", jitter, " ", bothWays), func(t *testing.T) {
+						p := path{rate: 20 * units.Mbit, rtt: rtt, wiredRTT: 10 * ms, queue: 1000}
+						radio := emu.Config{Rate: p.rate, Delay: rtt / 2, Jitter: jitter, QueuePackets: p.queue}
+						cfg := simtest.Over(radio, p.wiredRTT, simtest.Settings(t, ""), 1)
+						longest := 2 * jitter
+						acks := &cfg.Up
+						if c.steered {
+							acks = &cfg.Down
+						}
+						if !bothWays {
+							acks.Jitter, longest = 0, jitter
+						}
+						w := simtest.Start(t, cfg)
+						receivers := c.start(t, w)
+						w.Run(3 * time.Second)
+						_, total, delay := p.beside(w, receivers...)
+						assert.Greater(t, total, 0.92)
+						assert.Less(t, delay, longest+jitter+100*ms)
+					})
+				}
+			}
+		}
+	}
+}
+
+func TestJitterThatEndsLeavesNoQueue(t *testing.T) {
+	const jitterTime = 10 * time.Second
+	delays := make(emu.Delays, 6000) // of 10 ms each
+	for i := range jitterTime / (10 * time.Millisecond) {
+		delays[i] = time.Duration(i*7%11) * 5 * time.Millisecond
+	}
+	for _, steered := range []bool{false, true} {
+		p := bloatPath
+		cfg := simtest.Over(emu.Config{Rate: p.rate, Delay: p.rtt / 2, Delays: delays, QueuePackets: p.queue}, p.wiredRTT, simtest.Settings(t, ""), 1)
+		w := simtest.Start(t, cfg)
+		var receivers []*sim.Socket
+		if steered {
+			receivers = inflows(t, w, sim.Stack{})
+		} else {
+			receivers = downloads(t, w, 0)
+		}
+		w.Run(jitterTime + 16*time.Second) // two routine drains
+		_, total, queue := p.beside(w, receivers...)
+		assert.Greater(t, total, 0.95)
+		assert.Less(t, queue, 20*time.Millisecond)
+	}
+}
+
+func TestJitterDoesNotStopCopies(t *testing.T) {
+	for _, jitter := range []time.Duration{5 * time.Millisecond, 10 * time.Millisecond, 20 * time.Millisecond} {
+		p := thinPath
+		p.jitter = jitter
+		w := p.start(t, "")
+		simtest.Streams(t, w, 20, sim.Dial{}, 120, 30*time.Millisecond, 3*time.Second) // to learn the loss
+		latency := simtest.Streams(t, w, 20, sim.Dial{}, 120, 30*time.Millisecond, 12*time.Second)
+		assert.Less(t, latency.Percentile(99), p.oneWay()+jitter+40*time.Millisecond, "jitter of %v", jitter)
+	}
+}
