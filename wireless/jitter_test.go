@@ -66,7 +66,7 @@ func TestJitterThatEndsLeavesNoQueue(t *testing.T) {
 	const jitterTime = 10 * time.Second
 	delays := make(emu.Delays, 6000) // of 10 ms each
 	for i := range jitterTime / (10 * time.Millisecond) {
-		delays[i] = time.Duration(i*7%11) * 5 * time.Millisecond
+		delays[i] = i * 7 % 11 * 5 * time.Millisecond
 	}
 	for _, steered := range []bool{false, true} {
 		p := bloatPath

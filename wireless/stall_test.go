@@ -209,19 +209,20 @@ func TestAStallDoesNotPutOffOtherFlowsTimers(t *testing.T) {
 
 // Each message times out and is sent again, so none gives a sample unless the timer stays backed off.
 func TestARoundTripThatOutgrowsTheTimerIsMeasured(t *testing.T) {
-	const size = 500
-	for _, toml := range []string{"", "[[policy]]\nlinear_timeouts = false"} {
+	for _, policy := range []string{"", "linear_timeouts = false", `timeout_detection = "none"`} {
 		for _, stack := range []sim.Stack{{}, {NoTimestamps: true}} {
-			for _, delay := range []time.Duration{300 * time.Millisecond, 900 * time.Millisecond, 4 * time.Second} {
-				w := bloatPath.start(t, toml)
-				clients := exchange(t, w, 1, stack, size)
-				w.Run(2 * time.Second)
-				w.Down.Link().SetDelay(w.Now(), delay)
-				w.Run(20 * delay) // tail probes go on until the smoothed round trip has caught up
-				resent, received := simtest.Radio(w).BytesResent, clients[0].Received
-				w.Run(12 * delay)
-				assert.Greater(t, clients[0].Received, received)
-				assert.Equal(t, resent, simtest.Radio(w).BytesResent, "%q, %+v, %v", toml, stack, delay)
+			for _, size := range []units.Bytes{500, 4000} {
+				for _, delay := range []time.Duration{300 * time.Millisecond, 900 * time.Millisecond, 4 * time.Second} {
+					w := bloatPath.start(t, "[[policy]]\n"+policy)
+					clients := exchange(t, w, 1, stack, size)
+					w.Run(2 * time.Second)
+					w.Down.Link().SetDelay(w.Now(), delay)
+					w.Run(25 * delay) // tail probes go on until the smoothed round trip has caught up
+					resent, received := simtest.Radio(w).BytesResent, clients[0].Received
+					w.Run(12 * delay)
+					assert.Greater(t, clients[0].Received, received)
+					assert.Equal(t, resent, simtest.Radio(w).BytesResent, "%q, %+v, %v, %v", policy, stack, size, delay)
+				}
 			}
 		}
 	}

@@ -241,7 +241,7 @@ func (d *Delay) Backlog(now units.Instant, answer units.Bytes) { d.demand.note(n
 // Competing reports whether cross traffic keeps a queue.
 func (d *Delay) Competing() bool { return d.cross.competing }
 
-// MinRTT returns the idle round trip, or 0.
+// MinRTT returns the lowest round trip, or 0.
 func (d *Delay) MinRTT() time.Duration { return d.minRTT }
 
 // An Estimate is what is known of a path.

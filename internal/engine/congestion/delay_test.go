@@ -34,3 +34,24 @@ func TestALoweredWindowIsHeldThroughTheRecovery(t *testing.T) {
 	round(idleRTT, false)
 	assert.Greater(t, d.Window(), half*3/2)
 }
+
+// The host acknowledges every segment, and every round trip is 40 ms longer than the handshake's.
+func TestOnlyBunchedDelayIsSpread(t *testing.T) {
+	const segment, lowestRTT, rtt, perRound = 1000, 20 * time.Millisecond, 60 * time.Millisecond, 60
+	spread := func(bunch int) time.Duration {
+		var now units.Instant
+		d := NewDelay(now, Start{MSS: segment, RTT: lowestRTT})
+		for i := range 3 * perRound {
+			if i%bunch == 0 {
+				now = now.Add(rtt / perRound * time.Duration(bunch))
+			}
+			d.OnAck(&Ack{
+				Now: now, Delivered: segment, Packets: 1, RTT: rtt, NewRound: i%perRound == 0, InFlight: perRound * segment,
+				Rate: units.Bytes(perRound * segment).Per(rtt), RateSince: now.Add(-rtt),
+			})
+		}
+		return d.idleRTT() - lowestRTT
+	}
+	assert.Zero(t, spread(1))
+	assert.InDelta(t, spreadGain*(rtt-lowestRTT-wifiWait-shortestRound-2*time.Millisecond), spread(5), float64(time.Millisecond))
+}

@@ -72,9 +72,10 @@ func (d *Delay) delayTarget() time.Duration {
 func (d *Delay) law() units.Bytes {
 	margin := d.margin()
 	covered := d.idleRTT() + d.reverse.delay + d.allowanceWith(margin)
-	segments := max(min(float64(margin)/float64(segmentMargin), varyingSegments), float64(d.Stride()+1))
+	least := float64(d.Stride() + 1)
+	segments := max(min(float64(margin)/float64(segmentMargin), varyingSegments), least)
 	if d.loss.all() >= jitteryLoss {
-		return max(d.rate.Over(covered)+d.mss.Scale(min(segments, extraSegments)*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
+		return max(d.rate.Over(covered)+d.mss.Scale(min(segments, max(extraSegments, least))*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
 	}
 	covered += shortfallGain * max(0, margin-max(0, d.recentRTTs[0]-d.idleRTT()))
 	return max(d.rate.Over(covered)+min(d.mss.Scale(segments*d.backoff), d.rate.Over(max(segmentsTime, 2*d.minRTT))), 2*d.mss)

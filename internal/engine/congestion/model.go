@@ -135,8 +135,11 @@ func (m *model) observe(a *Ack, crossRate units.Rate, draining bool) bool {
 		if m.latestRTT, m.latestAt = a.RTT, a.Now; a.Now.Add(-a.RTT) < m.stalledAt {
 			m.latestRTT = 0
 		}
-		if a.Prompt || a.Packets > 1 {
+		prompt := a.Prompt || a.Packets > 1
+		if prompt {
 			m.promptAt = a.Now
+		}
+		if prompt || !a.AppLimited && a.InFlight >= 2*m.mss { // with more on its way, an ACK has waited for no timer
 			m.idle.observe(a.RTT-a.Reverse, draining)
 		}
 		m.observeRTT(a.Now, a.RTT-a.Reverse)
@@ -179,5 +182,11 @@ func (m *model) queued(rtt time.Duration) bool {
 	return rtt > m.idleRTT()+min(m.minRTT/8, 16*time.Millisecond)+m.packetTime()
 }
 
-// rising reports whether the latest round trips may all have met a queue, if the spread is one.
-func (m *model) rising() bool { return m.queued(slices.Min(m.recentRTTs[:]) + m.idle.spread) }
+// rising reports whether the latest round trips may all have met a queue. Until a drain, the spread may be one.
+func (m *model) rising() bool {
+	rtt := slices.Min(m.recentRTTs[:])
+	if m.idle.unproven() {
+		rtt += m.idle.spread
+	}
+	return m.queued(rtt)
+}

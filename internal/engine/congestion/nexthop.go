@@ -40,6 +40,7 @@ func (t *NextHopPacer) Engage(now units.Instant, mss, flight units.Bytes, rtt, t
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
 		*t = NextHopPacer{delay: NewDelay(now, start), mss: mss, base: rtt, start: now}
 		t.delay.heldBack, t.delay.mixed = 2*mss, true
+		t.delay.idle.distrust() // the Paths may have built a queue already
 	}
 	t.until = now.Add(pacerLinger)
 }
@@ -109,7 +110,7 @@ func (t *NextHopPacer) onAck(from *Ack, minRTT time.Duration) {
 	if t.delay == nil {
 		return
 	}
-	a := Ack{Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, WindowLimited: t.holding, Stamped: from.Stamped}
+	a := Ack{Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, WindowLimited: t.holding, Stamped: from.Stamped, Prompt: from.Prompt}
 	if from.RTT > 0 {
 		// A flow that began behind a queue takes it for part of its path, so one sample says little.
 		t.queue += (max(0, from.RTT-from.Reverse-minRTT) - t.queue) / 8

@@ -86,7 +86,7 @@ func (f *spreadFilter) endPeriod() { f.lowest = 0 }
 
 // seen reports whether the mean has come within slack of the idle one in this period. One quick packet does not show that the path is as it was.
 func (f *spreadFilter) seen(slack time.Duration) bool {
-	return f.lowest <= f.idle+slack || !f.spacing.bunched()
+	return f.checked && f.lowest <= f.idle+slack || !f.spacing.bunched()
 }
 
 // unproven reports whether there seems to be a spread that no drain has checked. It may be the queue of an initial window.

@@ -37,14 +37,14 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 	}
 	// An ACK for exactly the marked data still speaks of the old window.
 	s.reduced.reached(s.una.Add(-1))
-	holding, expired := s.holding(), s.timeouts > 0
+	holding := s.holding()
 	if s.timeoutHandler != nil {
 		s.answer.Duplicate = duplicate
 		s.consult(now, seg, &s.answer)
 	}
 	if b.got.rtt > 0 {
 		s.rtt.sample(now, b.got.rtt, b.got.rttOrder)
-		s.backoff, s.untimed, s.unsampled = 0, 0, false
+		s.backoff, s.untimed, s.expired, s.unsampled = 0, 0, false, false
 		s.divideDelay(now, seg)
 		if len(seg.Payload) > 0 || seg.NumSACK > 0 {
 			b.path.Prompt()
@@ -53,7 +53,7 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 	if b.got.largest > 0 {
 		s.timeouts, s.losses, s.backoff = 0, 0, min(s.backoff, keptBackoff)
 		if b.got.rtt == 0 && b.empty() {
-			s.endUntimed(expired)
+			s.endUntimed()
 		}
 		s.mtu.delivered(now, b.got.largest, s.state != open)
 	}

@@ -232,7 +232,7 @@ func (s *sender) timeout(now units.Instant) {
 		}
 	}
 	s.timeouts++
-	s.expiredAt = mark{s.nxt, true}
+	s.expiredAt, s.expired = mark{s.nxt, true}, true
 	if s.timeoutHandler != nil {
 		s.timeoutHandler.Expired(now, t)
 		return

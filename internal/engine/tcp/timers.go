@@ -36,6 +36,7 @@ type timers struct {
 	early       bool  // rtoAt was brought forward
 	probeResent bool  // TLP.is_retrans
 	unsampled   bool  // no round trip has been measured since the last probe
+	expired     bool  // the timer has, in this flight and since the last sample
 	untimed     uint8 // flights since the last sample in which the timer expired
 	silentSince units.Instant
 }
@@ -102,11 +103,11 @@ func (s *sender) armRTO(now units.Instant) {
 // endUntimed runs when a flight has arrived without giving a sample. The timer stays doubled once for each such
 // flight in a row that it expired in (RFC 6298 §5), though the timeouts were linear or proved spurious. Otherwise a round
 // trip that has outgrown the timer would never be measured.
-func (s *sender) endUntimed(expired bool) {
-	if expired && s.untimed < maxBackoff {
+func (s *sender) endUntimed() {
+	if s.expired && s.untimed < maxBackoff {
 		s.untimed++
 	}
-	s.backoff = max(s.backoff, int(s.untimed))
+	s.backoff, s.expired = max(s.backoff, int(s.untimed)), false
 }
 
 // windowClosed reports whether the oldest segment lies outside the peer's window.
