@@ -210,10 +210,13 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 
 // search ends a search at a queue, and begins one after some rounds without.
 func (f *Inflow) search(now units.Instant) {
-	const growth = 1.25
+	const growth, telling = 1.25, 4 // the lowest of fewer round trips may be jitter
 	r, length := &f.current, max(f.path(), shortestRound)
 	if f.gain > 0 {
 		f.rate = max(f.rate, r.delivered.Per(max(length, now.Sub(r.start))))
+	}
+	if f.gain == firstSearchGain && r.samples < telling {
+		length *= 2
 	}
 	if now.Sub(r.start) < length {
 		return
