@@ -184,9 +184,9 @@ func TestSteeringTakesHoldOfAResumedFlow(t *testing.T) {
 
 // Nor must its sender pass for one that leaves that window unused.
 func TestAResumedFlowIsSteeredAsTightlyAsAnyOther(t *testing.T) {
-	median := func(compared bool) time.Duration {
+	median := func(compared bool, seed uint64) time.Duration {
 		cfg := simtest.Over(emu.Config{Delay: 35 * ms, QueuePackets: 1000}, 0, simtest.Settings(t, ""), 1)
-		cfg.Up.Capacity = emu.Cellular(1, 3*units.Mbit)
+		cfg.Up.Capacity = emu.Cellular(seed, 3*units.Mbit)
 		w := simtest.Start(t, cfg)
 		from, _ := simtest.Connect(t, w, sim.Dial{})
 		if from.Write(sim.Endless); compared {
@@ -200,7 +200,11 @@ func TestAResumedFlowIsSteeredAsTightlyAsAnyOther(t *testing.T) {
 		require.Equal(t, 1, w.Gateway.Status().Totals.FlowsActive)
 		return call.Percentile(50)
 	}
-	assert.InEpsilon(t, median(false), median(true), 0.1)
+	var plain, resumed time.Duration
+	for seed := range uint64(4) {
+		plain, resumed = plain+median(false, 1+seed), resumed+median(true, 1+seed)
+	}
+	assert.InEpsilon(t, plain, resumed, 0.1)
 }
 
 func TestAFlowRepairsALossBehindALongQueueBeforeItIsSplitAgain(t *testing.T) {

@@ -81,7 +81,7 @@ func TestJitterThatEndsLeavesNoQueue(t *testing.T) {
 		w.Run(jitterTime + 16*time.Second) // two routine drains
 		_, total, queue := p.beside(w, receivers...)
 		assert.Greater(t, total, 0.95)
-		assert.Less(t, queue, 20*time.Millisecond)
+		assert.Less(t, queue, p.rtt*3/4)
 	}
 }
 

@@ -160,6 +160,7 @@ func (d *Delay) enter(p phase) { d.phase, d.rounds, d.quietRounds = p, 0, 0 }
 func (d *Delay) endRound(now units.Instant) {
 	d.rounds++
 	d.demand.update(now)
+	d.idle.masked = d.twoWayUnstamped()
 	d.backoff = min(d.backoff+backoffRecovery, 1)
 	if d.calmRounds++; d.last.congested {
 		d.calmRounds, d.backoff = 0, max(d.backoff*cubicBeta, minBackoff)

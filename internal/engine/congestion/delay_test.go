@@ -53,5 +53,5 @@ func TestOnlyBunchedDelayIsSpread(t *testing.T) {
 		return d.idleRTT() - lowestRTT
 	}
 	assert.Zero(t, spread(1))
-	assert.InDelta(t, spreadGain*(rtt-lowestRTT-wifiWait-shortestRound-2*time.Millisecond), spread(5), float64(time.Millisecond))
+	assert.InDelta(t, rtt-lowestRTT-wifiWait-shortestRound-2*time.Millisecond+maxSwing, spread(5), float64(time.Millisecond))
 }

@@ -289,7 +289,7 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 		matched = s.cross.match().Scale(s.share).Over(f.path() + f.queue)
 	}
 	if s.draining(now) {
-		w = max(rate.Over(f.minRTT+s.idle.mean()+f.reverse.delay).Scale(drainShare), matched/competingDrain)
+		w = max(rate.Over(f.minRTT+s.idle.mean+f.reverse.delay).Scale(drainShare), matched/competingDrain)
 	} else {
 		w = max(w, matched.Scale(matchGain), rate.Over(max(f.path(), shortestRound)).Scale(f.gain*room))
 	}

@@ -54,11 +54,13 @@ func (d *Delay) allowanceWith(margin time.Duration) time.Duration {
 
 // margin returns the queue that the link's variation calls for.
 func (d *Delay) margin() time.Duration {
-	if d.twoWay && !d.service.stamped() {
+	if d.twoWayUnstamped() {
 		return min(scale(d.jitter, twoWayGain*d.backoff), d.delayTarget(), usualTarget)
 	}
 	return min(scale(d.jitter, marginGain*d.backoff), d.delayTarget())
 }
+
+func (d *Delay) twoWayUnstamped() bool { return d.twoWay && !d.service.stamped() }
 
 func (d *Delay) delayTarget() time.Duration {
 	usual := defaultTarget(d.minRTT, d.jitter, d.reverse.whole)

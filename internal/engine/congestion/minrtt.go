@@ -62,7 +62,7 @@ func (d *Delay) checkMinRTT(now units.Instant) {
 	if c.priorRTT = d.last.meanRTT(); !d.cross.competing {
 		// The rate leaves pauses out, so the path may hold less. The last round may have had a long silence in it.
 		rate := min(d.rate, max(d.last.delivered.Per(d.last.length), d.rate/2))
-		d.cwnd = max(rate.Over(d.minRTT+d.idle.mean()+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
+		d.cwnd = max(rate.Over(d.minRTT+d.idle.mean+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
 	}
 }
 

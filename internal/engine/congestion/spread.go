@@ -9,10 +9,11 @@ import "time"
 const (
 	// Round trips are averaged over spreadMemory, and at least spreadSamples of them.
 	spreadMemory, spreadSamples = 100 * time.Millisecond, 8
-	// spreadGain takes the mean delay to the longest, which is what a window must cover.
-	spreadGain = 2
-	// maxSpread bounds what a stall in the first round trips can do.
-	maxSpread = 100 * time.Millisecond
+	// A window must cover the longest delay. That is taken to be twice the mean, or maxSwing more: in a busy flow, long
+	// delays hold up all that follows, and so the mean comes near them.
+	maxSwing = 25 * time.Millisecond
+	// maxMean bounds what a stall in the first round trips can do.
+	maxMean = 75 * time.Millisecond
 )
 
 // An rttSum gives the mean of some round trips, or 0.
@@ -29,6 +30,7 @@ func (s rttSum) mean() time.Duration { return s.sum / time.Duration(max(1, s.sam
 // lowest one, that may fall at any time, and rises only by a drain.
 type spreadFilter struct {
 	spread  time.Duration
+	mean    time.Duration // the part of it that the mean round trip has
 	spacing spacing
 
 	pending    rttSum
@@ -43,6 +45,7 @@ type spreadFilter struct {
 	suspected  bool // the round trips and the spacing both speak of a spread
 	checked    bool // there has been a drain
 	distrusted bool // there is no spread until then
+	masked     bool // data that comes the other way bunches and delays the ACKs, and nothing tells by how much
 }
 
 // observe takes a round trip, and whether it began in a drain.
@@ -62,10 +65,11 @@ func (f *spreadFilter) endRound(length, covered time.Duration) {
 		}
 		f.pending, f.pendingFor, f.idle, f.lowest = rttSum{}, 0, lowest(f.idle, f.recent), lowest(f.lowest, f.recent)
 	}
-	f.suspected = f.idle > covered && f.spacing.bunched()
-	if f.spread = 0; f.suspected && (f.checked || !f.distrusted) {
-		f.spread = min(spreadGain*(f.idle-covered), maxSpread)
+	f.suspected = f.idle > covered && f.bunched()
+	if f.mean = 0; f.suspected && (f.checked || !f.distrusted) {
+		f.mean = min(f.idle-covered, maxMean)
 	}
+	f.spread = f.mean + min(f.mean, maxSwing)
 }
 
 // endDrain weighs a drain against the one before, since each has few samples: the higher counts, or with doubt the lower.
@@ -86,14 +90,13 @@ func (f *spreadFilter) endPeriod() { f.lowest = 0 }
 
 // seen reports whether the mean has come within slack of the idle one in this period. One quick packet does not show that the path is as it was.
 func (f *spreadFilter) seen(slack time.Duration) bool {
-	return f.checked && f.lowest <= f.idle+slack || !f.spacing.bunched()
+	return f.checked && f.lowest <= f.idle+slack || !f.bunched()
 }
 
 // unproven reports whether there seems to be a spread that no drain has checked. It may be the queue of an initial window.
 func (f *spreadFilter) unproven() bool { return f.suspected && !f.checked }
 
-// mean returns the part of the spread that the mean round trip has.
-func (f *spreadFilter) mean() time.Duration { return f.spread / spreadGain }
+func (f *spreadFilter) bunched() bool { return f.spacing.bunched() && !f.masked }
 
 // distrust puts off any spread until a drain, as the sender may be going too fast from the start.
 func (f *spreadFilter) distrust() { f.distrusted = true }

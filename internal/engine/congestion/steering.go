@@ -74,10 +74,10 @@ func (s *Steering) allowance() time.Duration {
 // varies reports whether the link's jitter calls for the whole target.
 func (s *Steering) varies() bool { return jitterGain*s.jitter >= s.target() }
 
-// coveredDelay returns the mean delay that is no spread: the two segments that each flow keeps in a drain, and a little of the margin.
+// coveredDelay returns the mean delay that is no spread.
 func (s *Steering) coveredDelay() time.Duration {
 	const marginShare = 0.1
-	return shortestRound + s.rate.TimeFor(s.mss.Scale(2/s.share)) + scale(min(jitterGain*s.jitter, s.target()), marginShare)
+	return s.packetTime() + scale(min(jitterGain*s.jitter, s.target()), marginShare)
 }
 
 // empty reports whether a packet has met hardly any of the queue that the law should keep.
@@ -115,7 +115,7 @@ func (s *Steering) observe(a arrival) {
 	} else if s.drainedRTT > 0 && a.since >= s.drainUntil {
 		s.cross.drained(s.check.priorRTT, s.drainedRTT)
 		s.drainedRTT = 0
-		s.idle.endDrain(spreadBase, true)
+		s.idle.endDrain(spreadBase, s.varies())
 	}
 	if a.now.Sub(s.current.start) >= s.roundTrip() {
 		s.endRound(a.now)
