@@ -65,8 +65,8 @@ func TestJitterIsNotTakenForAQueue(t *testing.T) {
 func TestJitterThatEndsLeavesNoQueue(t *testing.T) {
 	const jitterTime = 10 * time.Second
 	delays := make(emu.Delays, 6000) // of 10 ms each
-	for i := range jitterTime / (10 * time.Millisecond) {
-		delays[i] = i * 7 % 11 * 5 * time.Millisecond
+	for i := range int(jitterTime / (10 * time.Millisecond)) {
+		delays[i] = time.Duration(i*7%11) * 5 * time.Millisecond
 	}
 	for _, steered := range []bool{false, true} {
 		p := bloatPath

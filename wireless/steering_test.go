@@ -116,9 +116,9 @@ func TestBothDirectionsAreFilledAtOnce(t *testing.T) {
 		t.Run(fmt.Sprint("timestamps ", stamps), func(t *testing.T) {
 			const uplink, runs = 2 * units.Mbit, 6
 			var download float64
-			for i := range time.Duration(runs) {
+			for i := range runs {
 				p := modemPath
-				p.rtt += (i - runs/2) * 2 * time.Millisecond
+				p.rtt += time.Duration(i-runs/2) * 2 * time.Millisecond
 				w := p.start(t, "")
 				w.Down.Link().SetRate(w.Now(), uplink)
 				stack := sim.Stack{NoTimestamps: !stamps}
