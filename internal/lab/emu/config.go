@@ -27,6 +27,10 @@ type Config struct {
 	WiFi WiFi
 	// Policer follows the transmitter, unless its Rate is zero.
 	Policer Policer
+	// Shaper makes Rate that of a token bucket, unless its Burst is zero.
+	Shaper Shaper
+	// SQM puts FQ-CoDel before the transmitter, in place of QueueBytes and MarkAbove.
+	SQM bool
 
 	// QueuePackets and QueueBytes bound a tail-drop queue that includes the
 	// packet being transmitted. Zero means no bound.
@@ -73,6 +77,12 @@ func (c Config) MeanRate() units.Rate {
 type Policer struct {
 	Rate  units.Rate
 	Burst units.Bytes
+}
+
+// A Shaper saves up idle time for as much as Burst, which then leaves at Peak. The rest waits in the queue.
+type Shaper struct {
+	Burst units.Bytes
+	Peak  units.Rate // zero means no limit
 }
 
 // Burst is a Gilbert-Elliott model whose bad state loses every packet and

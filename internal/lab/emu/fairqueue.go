@@ -8,17 +8,19 @@ import (
 	"pepd/internal/engine/units"
 )
 
-// FQ-CoDel's parameters, as mac80211 sets them.
+// FQ-CoDel's parameters. mac80211 has a longer target than RFC 8289 §4.4.
 const (
-	codelTarget, codelInterval = 20 * time.Millisecond, 100 * time.Millisecond
-	quantum                    = 300 // bytes
-	maxPacket                  = 1514
+	codelTarget, wifiCodelTarget = 5 * time.Millisecond, 20 * time.Millisecond
+	codelInterval                = 100 * time.Millisecond
+	quantum                      = 300 // bytes
+	maxPacket                    = 1514
 )
 
 // A fairQueue is FQ-CoDel (RFC 8290) or, unless separate is set, one tail-drop queue.
 type fairQueue struct {
 	limit, packets int
 	separate       bool
+	target         time.Duration
 	flows          map[flowKey]*flowQueue
 	fresh, old     []*flowQueue
 }
@@ -93,7 +95,7 @@ func (q *fairQueue) pop(now units.Instant, stats *Stats) (queued, bool) {
 		f := (*list)[0]
 		if f.deficit > 0 && len(f.packets) > 0 {
 			p := q.take(f)
-			if q.separate && f.shouldDrop(now, now.Sub(p.at)) {
+			if q.separate && f.shouldDrop(now, now.Sub(p.at) >= q.target) {
 				stats.QueueDrops++
 				continue
 			}
@@ -111,11 +113,11 @@ func (q *fairQueue) pop(now units.Instant, stats *Stats) (queued, bool) {
 	return queued{}, false
 }
 
-// shouldDrop is CoDel's control law (RFC 8289 §5.5), for a packet that has waited so long.
-func (f *flowQueue) shouldDrop(now units.Instant, waited time.Duration) bool {
+// shouldDrop is CoDel's control law (RFC 8289 §5.5), for a packet that has waited for the target or not.
+func (f *flowQueue) shouldDrop(now units.Instant, late bool) bool {
 	spacing := func() time.Duration { return time.Duration(float64(codelInterval) / math.Sqrt(float64(f.count))) }
 	switch {
-	case waited < codelTarget || f.bytes <= maxPacket:
+	case !late || f.bytes <= maxPacket:
 		f.aboveAt, f.dropping = 0, false
 	case f.aboveAt == 0:
 		f.aboveAt = now.Add(codelInterval)

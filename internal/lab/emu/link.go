@@ -34,9 +34,10 @@ type Link struct {
 
 	origin  units.Instant // when the traces were at their Offset
 	cursor  cursor
-	channel *wifiChannel // nil unless the link is WiFi,
-	fair    *fairQueue   // and this then is its queue
-	tokens  units.Bucket
+	channel *wifiChannel  // nil unless the link is WiFi
+	fair    *fairQueue    // its queue, or SQM's
+	tokens  units.Bucket  // the policer's
+	paidAt  units.Instant // when the shaper's bucket is, or was, empty
 
 	flight      []arrival // earliest first
 	lastInOrder units.Instant
@@ -58,7 +59,7 @@ func New(cfg Config, seed uint64) *Link {
 	events := slices.Clone(cfg.Schedule)
 	slices.SortStableFunc(events, func(a, b Event) int { return cmp.Compare(a.At, b.At) })
 	const longAgo = -units.Never
-	return &Link{
+	l := &Link{
 		cfg:         cfg,
 		events:      events,
 		lossRand:    rand.New(rand.NewPCG(seed, 1)),
@@ -67,7 +68,13 @@ func New(cfg Config, seed uint64) *Link {
 		distances:   map[flowKey]time.Duration{},
 		stallEnd:    longAgo,
 		outageEnd:   longAgo,
+		paidAt:      longAgo,
 	}
+	if cfg.SQM {
+		// The target leaves time for a packet on a slow link.
+		l.fair = &fairQueue{limit: cfg.QueuePackets, separate: true, target: max(codelTarget, cfg.MeanRate().TimeFor(maxPacket))}
+	}
+	return l
 }
 
 // Send offers an IP packet to the link, which takes ownership of it.
@@ -83,6 +90,8 @@ func (l *Link) Send(now units.Instant, pkt []byte) {
 		l.stats.MTUDrops++
 	case l.channel != nil:
 		l.channel.wake(now)
+		l.fair.push(queued{now, pkt}, &l.stats)
+	case l.fair != nil && len(l.queue) > 0:
 		l.fair.push(queued{now, pkt}, &l.stats)
 	case l.cfg.QueuePackets > 0 && len(l.queue) >= l.cfg.QueuePackets,
 		l.cfg.QueueBytes > 0 && l.queuedBytes+size > l.cfg.QueueBytes:
@@ -191,9 +200,9 @@ func (l *Link) apply(e Event) {
 		arrived := l.arrivedBy(e.At)
 		l.stats.OutageDrops += int64(len(l.queue) + len(l.flight) - arrived)
 		l.queue, l.queuedBytes = nil, 0
-		if l.channel != nil {
+		if l.fair != nil {
 			l.stats.OutageDrops += int64(l.fair.packets)
-			*l.fair = fairQueue{limit: l.fair.limit, separate: l.fair.separate}
+			*l.fair = fairQueue{limit: l.fair.limit, separate: l.fair.separate, target: l.fair.target}
 		}
 		l.flight = slices.Delete(l.flight, arrived, len(l.flight))
 		l.lastInOrder = e.At
@@ -223,11 +232,15 @@ func (l *Link) inTrace(now units.Instant) time.Duration {
 
 func (l *Link) startHead(now units.Instant) {
 	start, size := max(now, l.stallEnd), units.Bytes(len(l.queue[0].pkt))
-	if l.cfg.Capacity == nil {
-		l.headSent = start.Add(l.cfg.Rate.TimeFor(size))
-		return
+	switch rate, shaper := l.cfg.Rate, l.cfg.Shaper; {
+	case l.cfg.Capacity != nil:
+		l.headSent = l.origin.Add(l.cursor.send(l.cfg.Capacity, l.inTrace(start), size) - l.cfg.Offset)
+	case shaper.Burst > 0:
+		l.paidAt = max(l.paidAt, start.Add(-rate.TimeFor(shaper.Burst))).Add(rate.TimeFor(size))
+		l.headSent = max(l.paidAt, start.Add(shaper.Peak.TimeFor(size)))
+	default:
+		l.headSent = start.Add(rate.TimeFor(size))
 	}
-	l.headSent = l.origin.Add(l.cursor.send(l.cfg.Capacity, l.inTrace(start), size) - l.cfg.Offset)
 }
 
 func (l *Link) transmitUntil(now units.Instant) {
@@ -239,6 +252,11 @@ func (l *Link) transmitUntil(now units.Instant) {
 		l.queue[0] = queued{}
 		l.queue = l.queue[1:]
 		l.queuedBytes -= units.Bytes(len(p.pkt))
+		if l.fair != nil {
+			if next, ok := l.fair.pop(sent, &l.stats); ok {
+				l.queue, l.queuedBytes = append(l.queue, next), units.Bytes(len(next.pkt))
+			}
+		}
 		if len(l.queue) > 0 {
 			l.startHead(sent)
 		}

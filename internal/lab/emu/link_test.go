@@ -53,6 +53,8 @@ func TestArrivalTimesOfThreePackets(t *testing.T) {
 	}{
 		"perfect wire":        {emu.Config{}, []time.Duration{0, 0, 0}},
 		"rate and delay":      {events(), []time.Duration{60 * ms, 70 * ms, 80 * ms}},
+		"shaper":              {emu.Config{Rate: slow, Shaper: emu.Shaper{Burst: 250, Peak: 10 * slow}}, []time.Duration{ms, 2 * ms, 5 * ms}},
+		"SQM":                 {emu.Config{Rate: slow, SQM: true}, []time.Duration{10 * ms, 20 * ms, 30 * ms}},
 		"queue of packets":    {emu.Config{Rate: slow, QueuePackets: 2}, []time.Duration{10 * ms, 20 * ms}},
 		"queue of bytes":      {emu.Config{Rate: slow, QueueBytes: 199}, []time.Duration{10 * ms}},
 		"at the MTU":          {emu.Config{MTU: 100}, []time.Duration{0, 0, 0}},

@@ -56,7 +56,7 @@ func NewPair(down, up Config, downSeed, upSeed uint64) (*Link, *Link) {
 		c := &wifiChannel{links: [2]*Link{a, b}, seed: downSeed, turnRand: rand.New(rand.NewPCG(downSeed, 5))}
 		c.rewind(0)
 		for _, l := range c.links {
-			l.channel, l.fair = c, &fairQueue{limit: l.cfg.QueuePackets, separate: down.WiFi == FQCoDel}
+			l.channel, l.fair = c, &fairQueue{limit: l.cfg.QueuePackets, separate: down.WiFi == FQCoDel, target: wifiCodelTarget}
 		}
 	}
 	return a, b
