@@ -189,6 +189,10 @@ func (d *Delay) checkFull() {
 		d.quietRounds++
 	}
 	queue, overflow := d.last.samples > 0 && d.queued(d.last.minRTT), d.last.congested || d.last.overflowed()
+	if (queue || overflow) && d.last.busy {
+		// The link was full, so a higher rate before was a shaper's burst.
+		d.rate = min(d.rate, d.last.bestRate)
+	}
 	full := overflow || d.quietRounds >= decisiveRounds || queue && (d.quietRounds > 0 || d.measured)
 	switch {
 	case d.granted == 0:

@@ -82,6 +82,7 @@ type round struct {
 	samples        int
 	packets        tally
 	delivered      units.Bytes
+	bestRate       units.Rate
 	busy           bool // the path, not the data, set the pace
 	congested      bool
 }
@@ -127,7 +128,7 @@ func (m *model) observe(a *Ack, crossRate units.Rate, draining bool) bool {
 	m.heard(a.Now, a.RateSince, m.minRTT)
 	m.train.observe(a)
 	m.idle.spacing.observe(a.Now, a.Delivered)
-	m.current.delivered += a.Delivered
+	m.current.delivered, m.current.bestRate = m.current.delivered+a.Delivered, max(m.current.bestRate, a.Rate)
 	// A sender that loses much for long has data enough, also while it waits for the receiver's window.
 	a.AppLimited = a.AppLimited && (!m.last.overflowed() || !m.current.overflowed())
 	m.current.busy = m.current.busy || a.Rate > 0 && !a.AppLimited
