@@ -21,6 +21,8 @@ const (
 	minGain, maxGain = 0.75, 2
 	// idleTurn is how long the windows wait while no packet comes.
 	idleTurn = backlogTime / 3
+	// Turns outlast a lull of turnsLinger. Windows that opened in it could not be taken back, and would keep a backlog for seconds.
+	turnsLinger = 8 * turnRound
 	// Fewer than minFlows hardly mix, and their senders do better with all of their windows.
 	minFlows = 3
 	// freeBytes is what a host may send before it has to take turns.
@@ -31,6 +33,7 @@ const (
 type turns struct {
 	waiting container.Deque[*leg]
 	on      bool
+	until   units.Instant // unless they are needed again
 
 	read   units.Bytes // since the last Flush
 	left   units.Bytes // still to be read
@@ -54,7 +57,10 @@ func (t *turns) give(now units.Instant, heard int) (given int64) {
 	}
 	rate := max(t.recent, minBacklog).Per(turnRound)
 	target := max(rate.Over(backlogTime), minBacklog)
-	if t.on = max(heard, t.waiting.Len()) >= minFlows && (backlog > target || t.waiting.Len() > 0); !t.on {
+	if max(heard, t.waiting.Len()) >= minFlows && (backlog > target || t.waiting.Len() > 0) {
+		t.until = now.Add(turnsLinger)
+	}
+	if t.on = now < t.until; !t.on {
 		for t.credit = 0; t.waiting.Len() > 0; {
 			t.next()
 		}

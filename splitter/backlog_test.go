@@ -63,7 +63,7 @@ func TestSlowProcessorIsKeptBusyWithAShortBacklog(t *testing.T) {
 			t.Run(fmt.Sprint(flows, "/", wiredRTT), func(t *testing.T) {
 				t.Parallel()
 				c := newCrowd(t, flows, wiredRTT, 0, sim.Endless)
-				c.Run(2*time.Second + 100*wiredRTT) // the windows that were offered in slow start must be used up first
+				c.Run(2*time.Second + 25*wiredRTT) // the windows that were offered in slow start must be used up first
 				each, all, backlog := c.measure()
 				assert.Positive(t, c.Gateway.Status().Totals.WindowTurns)
 				assert.Greater(t, all, processorSpeed.Scale(0.9), "headers and ACKs take 6 %")
