@@ -118,6 +118,9 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 		st.steering.SetCrossTraffic(st.link.inbound.rate.Scale(g.payloadShare()))
 		st.steering.SetOnOff(st.link.onOff.alone(now))
 	}
+	if size > 0 && size < g.conn.SegmentSize()/2 && g.load() == bundler.Crowded {
+		g.conn.EndQuickAcks() // a request's own ACK would take airtime from the answers
+	}
 	event := g.conn.Input(now, seg)
 	if event == tcp.Optimistic {
 		g.failCheck(now)
@@ -154,6 +157,9 @@ func (g *Leg) Send(now units.Instant) {
 		n = g.sendData(now, n+g.conn.SegmentSize()-1)
 		g.express.Take(n)
 		p.express.Take(n)
+	}
+	for n := g.opening(now); n > 0; n = g.opening(now) {
+		g.sendData(now, n+g.conn.SegmentSize()-1)
 	}
 	if !g.waiting && g.sendable(now) > 0 {
 		g.waiting = true
@@ -208,6 +214,15 @@ func (g *Leg) sendable(now units.Instant) units.Bytes {
 		return 0
 	}
 	return g.conn.Sendable()
+}
+
+// opening returns how much of its own initial window the leg may send now.
+func (g *Leg) opening(now units.Instant) units.Bytes {
+	n, flight := g.sendable(now), g.conn.Flight()
+	if n == 0 || g.moved || flight.TimeoutPending {
+		return 0
+	}
+	return g.peer.path.Opening(now, n, flight.Len())
 }
 
 // mayPass reports whether the leg may send its whole backlog of n bytes out of

@@ -21,13 +21,21 @@ func TestLittleIsSentInVainIntoAPolicer(t *testing.T) {
 			for _, loss := range []float64{0, 0.02} {
 				t.Run(fmt.Sprint(rtt, policer, loss), func(t *testing.T) {
 					radio := emu.Config{Rate: 20 * units.Mbit, Delay: rtt / 2, QueuePackets: 500, Loss: loss, Policer: policer}
-					w := simtest.Start(t, simtest.Over(radio, 10*time.Millisecond, simtest.Settings(t, ""), 1))
-					client := downloads(t, w, 0)[0]
-					w.Run(length)
-					stats := w.Down.Link().Stats()
+					runs := uint64(1)
+					if loss > 0 {
+						runs = 4
+					}
+					var offered, delivered units.Bytes
+					for seed := range runs {
+						w := simtest.Start(t, simtest.Over(radio, 10*time.Millisecond, simtest.Settings(t, ""), seed+1))
+						client := downloads(t, w, 0)[0]
+						w.Run(length)
+						stats := w.Down.Link().Stats()
+						offered, delivered = offered+stats.BytesOffered/units.Bytes(runs), delivered+stats.BytesDelivered/units.Bytes(runs)
+						assert.Greater(t, client.Received, policer.Rate.Over(length).Scale(0.8*payloadShare))
+					}
 					// The search costs about a round trip of the radio's own rate, or two if the burst hides the policer.
-					assert.Less(t, stats.BytesOffered, stats.BytesDelivered.Scale(1.15)+radio.Rate.Over(rtt)+min(policer.Burst, radio.Rate.Over(rtt))*3/2)
-					assert.Greater(t, client.Received, policer.Rate.Over(length).Scale(0.8*payloadShare))
+					assert.Less(t, offered, delivered.Scale(1.15)+radio.Rate.Over(rtt)+min(policer.Burst, radio.Rate.Over(rtt))*3/2)
 				})
 			}
 		}

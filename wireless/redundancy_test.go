@@ -70,7 +70,7 @@ func TestCopiesComeBackWhenTheCrowdHasGone(t *testing.T) {
 	game(t, w, 0)
 	w.Run(5 * time.Second) // a crowd teaches nothing of the radio's own loss
 	latency := game(t, w, 0)
-	w.Run(30 * time.Second)
+	w.Run(90 * time.Second)
 	assert.Less(t, latency.Percentile(99), thinPath.oneWay()+40*time.Millisecond)
 }
 

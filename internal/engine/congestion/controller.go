@@ -52,6 +52,8 @@ type Ack struct {
 	Stamped   bool          // it has a timestamp to tell that by
 	Rate      units.Rate    // of delivery; 0 if the ACK gave no sample
 	RateSince units.Instant // the start of the time that Rate is for
+	// AckRate is Rate by the time between the ACKs alone. Rate is lower while a queue drains.
+	AckRate units.Rate
 
 	// Prompt says that it came with data or with SACK blocks, and so not of the delayed ACK timer.
 	Prompt bool

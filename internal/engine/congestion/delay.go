@@ -127,6 +127,7 @@ func (d *Delay) follow(a *Ack, served time.Duration) {
 		d.smooth(s)
 		return
 	}
+	s.rate = a.AckRate // or each step of the window would pass for jitter, and call for the next
 	d.observeJitter(s)
 	d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)
 }
@@ -140,10 +141,10 @@ func (d *Delay) ownQueue(inFlight units.Bytes) bool {
 
 // grow is slow start, as far as deliveries bear it out.
 func (d *Delay) grow(earned units.Bytes) {
-	limit := max(d.rate, d.granted).Over(2*max(d.idleRTT()+d.reverse.delay, shortestRound)) + d.initial
+	limit := max(d.rate, d.granted).Over(2*max(d.idleRTT()+d.reverse.delay, shortestRound)) + d.initial + d.opened()
 	if d.rising() {
 		// The link may be full. Grow gently until the round shows whether it is.
-		limit = max(d.initial, d.rate.Over(d.idleRTT()).Scale(1.5)+2*d.mss, d.law())
+		limit = max(max(d.initial, d.rate.Over(d.idleRTT()).Scale(1.5)+2*d.mss)+d.opened().Scale(d.idleShare()), d.law())
 		d.cwnd = min(d.cwnd, limit)
 	}
 	if d.current.overflowed() {
@@ -166,7 +167,7 @@ func (d *Delay) endRound(now units.Instant) {
 		d.calmRounds, d.backoff = 0, max(d.backoff*cubicBeta, minBackoff)
 	}
 	d.cross.endRound(&d.last, d.rate, d.idleRTT()+d.allowance(), d.mss)
-	d.policer.endRound(now, &d.last, d.last.samples > 0 && !d.empty())
+	d.policer.endRound(now, &d.last, d.last.rtts.samples > 0 && !d.empty())
 	switch d.phase {
 	case search:
 		d.checkFull()
@@ -181,17 +182,18 @@ func (d *Delay) endRound(now units.Instant) {
 // checkFull ends a search at a queue, at heavy loss, or when the rate has stopped growing.
 // A grant ends it once the path has carried it, if it is all that the link is said to have.
 func (d *Delay) checkFull() {
-	const growth, borneOut = 1.25, 0.8
+	// A rate that is more than swing times what a full link has just carried was a shaper's burst.
+	const growth, borneOut, swing = 1.25, 0.8, 1.5
 	switch {
 	case d.rate >= d.reference.Scale(growth):
 		d.reference, d.quietRounds = d.rate, 0
 	case d.last.busy:
 		d.quietRounds++
 	}
-	queue, overflow := d.last.samples > 0 && d.queued(d.last.minRTT), d.last.congested || d.last.overflowed()
-	if (queue || overflow) && d.last.busy {
-		// The link was full, so a higher rate before was a shaper's burst.
-		d.rate = min(d.rate, d.last.bestRate)
+	queue, overflow := d.last.rtts.samples > 0 && d.queued(d.last.minRTT), d.last.congested || d.last.overflowed()
+	filled := (queue || overflow) && d.last.busy
+	if filled {
+		d.rate = min(d.rate, d.last.bestRate.Scale(swing))
 	}
 	full := overflow || d.quietRounds >= decisiveRounds || queue && (d.quietRounds > 0 || d.measured)
 	switch {
@@ -206,8 +208,11 @@ func (d *Delay) checkFull() {
 		d.granted = 0 // it was only what was asked for, what was free, or a guess
 	}
 	if full && d.rate > 0 {
-		if !d.measured {
-			d.mean = meanRate{d.rate.Over(d.last.length), d.last.length}
+		if rate := d.rate; !d.measured {
+			if filled {
+				rate = d.last.bestRate
+			}
+			d.mean = meanRate{rate.Over(d.last.length), d.last.length}
 		}
 		d.measured, d.startRate = true, 0
 		d.enter(track)
@@ -216,7 +221,7 @@ func (d *Delay) checkFull() {
 
 // empty reports whether the last round met hardly any of the queue that the law should keep.
 func (d *Delay) empty() bool {
-	return d.last.samples > 0 && d.last.meanRTT() < d.idleRTT()+max(d.allowance()/3, d.rate.TimeFor(d.mss)/2)
+	return d.last.rtts.samples > 0 && d.last.meanRTT() < d.idleRTT()+max(d.allowance()/3, d.rate.TimeFor(d.mss)/2)
 }
 
 // checkEmpty searches again if the window has built hardly any queue for some rounds. Where those are

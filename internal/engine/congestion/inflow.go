@@ -203,9 +203,7 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 	s.bulk = f.gain == 0 && f.credit == 0
 	s.unseen = s.unseen || f.credit == 0 && now.Sub(f.seenAt) > checkPeriod
 	s.unsure = s.unsure || f.unsure && f.received > lastingBytes
-
-	r := &f.current
-	r.minRTT, r.sumRTT, r.samples = lowest(r.minRTT, rtt), r.sumRTT+rtt, r.samples+1
+	f.current.observeRTT(rtt)
 }
 
 // search ends a search at a queue, and begins one after some rounds without.
@@ -215,14 +213,14 @@ func (f *Inflow) search(now units.Instant) {
 	if f.gain > 0 {
 		f.rate = max(f.rate, r.delivered.Per(max(length, now.Sub(r.start))))
 	}
-	if f.gain == firstSearchGain && r.samples < telling {
+	if f.gain == firstSearchGain && r.rtts.samples < telling {
 		length *= 2
 	}
 	if now.Sub(r.start) < length {
 		return
 	}
 	switch {
-	case r.samples == 0:
+	case r.rtts.samples == 0:
 	case f.gain == 0:
 		if f.quietRounds++; !f.link.empty(r.meanRTT() - f.idleRTT()) {
 			f.quietRounds = 0
@@ -293,7 +291,7 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 	} else {
 		w = max(w, matched.Scale(matchGain), rate.Over(max(f.path(), shortestRound)).Scale(f.gain*room))
 	}
-	if s.onOff && s.Target == 0 && s.varies() && !s.draining(now) {
+	if s.longQueue() && !s.draining(now) {
 		w = max(w, s.mean.rate().Over(f.path()+onOffTarget).Scale(s.share))
 	}
 	if s.received < s.lossyUntil {

@@ -28,7 +28,8 @@ const (
 	varyingSegments, segmentMargin, segmentsTime = 6, 4 * time.Millisecond, 200 * time.Millisecond
 	// marginGain is the margin in mean deviations. Without timestamps, data that comes the other way adds its own queue's
 	// jitter and takes ours for its own, so the wider margin would have the link: twoWayGain leaves each direction its part.
-	marginGain, twoWayGain = 4, 0.4
+	// On-off traffic has onOffGain, to reach its longer target.
+	marginGain, twoWayGain, onOffGain = 4, 0.4, 12
 	// shortfallGain is how many times a window covers what the queue lacks. An empty queue is the first sign of a faster link.
 	shortfallGain = 2
 	// From jitteryLoss on, jitter may come from loss recovery and an empty queue from a policer.
@@ -54,8 +55,11 @@ func (d *Delay) allowanceWith(margin time.Duration) time.Duration {
 
 // margin returns the queue that the link's variation calls for.
 func (d *Delay) margin() time.Duration {
-	if d.twoWayUnstamped() {
+	switch {
+	case d.twoWayUnstamped():
 		return min(scale(d.jitter, twoWayGain*d.backoff), d.delayTarget(), usualTarget)
+	case d.demand.onOff:
+		return min(scale(d.jitter, onOffGain*d.backoff), d.delayTarget())
 	}
 	return min(scale(d.jitter, marginGain*d.backoff), d.delayTarget())
 }

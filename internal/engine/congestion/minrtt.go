@@ -26,8 +26,9 @@ type minRTTCheck struct {
 	at        units.Instant
 	lowestRTT time.Duration
 	bestRate  units.Rate
-	starved   bool          // data has been short, so the mean round trip has had its chance to fall
-	priorRTT  time.Duration // as a drain began
+	starved   bool // data has been short, so the mean round trip has had its chance to fall
+	// These are the mean round trip and the lowest as a drain began.
+	priorRTT, priorMin time.Duration
 }
 
 // period reports whether one has ended, and if so whether a drain is due unless the idle round trip has been seen.
@@ -53,13 +54,17 @@ func (d *Delay) checkMinRTT(now units.Instant) {
 		return
 	}
 	seen := c.lowestRTT <= d.minRTT+d.packetTime() && (c.starved || d.idle.seen(d.packetTime()+d.allowance()/2))
-	if !d.cross.competing && !d.idle.unproven() && (seen || !due) {
+	if d.longQueue() || !d.cross.competing && !d.idle.unproven() && (seen || !due) {
 		*c = minRTTCheck{at: now}
 		d.idle.endPeriod()
 		return
 	}
+	d.startDrain()
+}
+
+func (d *Delay) startDrain() {
 	d.enter(drain)
-	if c.priorRTT = d.last.meanRTT(); !d.cross.competing {
+	if d.check.priorRTT, d.check.priorMin = d.last.meanRTT(), d.minRTT; !d.cross.competing {
 		// The rate leaves pauses out, so the path may hold less. The last round may have had a long silence in it.
 		rate := min(d.rate, max(d.last.delivered.Per(d.last.length), d.rate/2))
 		d.cwnd = max(rate.Over(d.minRTT+d.idle.mean+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
@@ -74,5 +79,10 @@ func (d *Delay) endDrain(now units.Instant) {
 	d.cross.drained(d.check.priorRTT, d.last.minRTT)
 	d.minRTT = cmp.Or(d.check.lowestRTT, d.minRTT)
 	d.idle.endDrain(d.minRTT, false)
+	// A round trip that has fallen with the window may still have a queue in it.
+	falling := d.minRTT+d.packetTime() < scale(d.check.priorMin, slowdown) && !d.cross.competing
 	d.cwnd, d.check, d.resumedAt, d.heldUntil = max(d.cwnd, d.law()), minRTTCheck{at: now}, now, now
+	if falling {
+		d.startDrain()
+	}
 }

@@ -76,21 +76,27 @@ func (m *meanRate) rate() units.Rate { return m.bytes.Per(m.length) }
 
 // A round is the tally of one round trip.
 type round struct {
-	start          units.Instant
-	length         time.Duration
-	minRTT, sumRTT time.Duration
-	samples        int
-	packets        tally
-	delivered      units.Bytes
-	bestRate       units.Rate
-	busy           bool // the path, not the data, set the pace
-	congested      bool
+	start     units.Instant
+	length    time.Duration
+	minRTT    time.Duration
+	rtts      rttSum
+	packets   tally
+	delivered units.Bytes
+	opened    units.Bytes // the most in flight by an Opening
+	bestRate  units.Rate
+	busy      bool // the path, not the data, set the pace
+	congested bool
 }
 
 // overflowed reports whether the round has lost more than any headroom makes up for.
 func (r *round) overflowed() bool { return r.packets.exceeds(maxHeadroom, 2) }
 
-func (r *round) meanRTT() time.Duration { return r.sumRTT / time.Duration(max(1, r.samples)) }
+func (r *round) observeRTT(rtt time.Duration) {
+	r.minRTT = lowest(r.minRTT, rtt)
+	r.rtts.add(rtt)
+}
+
+func (r *round) meanRTT() time.Duration { return r.rtts.mean() }
 
 // A model is what has been measured of a path.
 type model struct {
@@ -133,7 +139,7 @@ func (m *model) observe(a *Ack, crossRate units.Rate, draining bool) bool {
 	a.AppLimited = a.AppLimited && (!m.last.overflowed() || !m.current.overflowed())
 	m.current.busy = m.current.busy || a.Rate > 0 && !a.AppLimited
 	if a.RTT > 0 {
-		if m.latestRTT, m.latestAt = a.RTT, a.Now; a.Now.Add(-a.RTT) < m.stalledAt {
+		if m.latestRTT, m.latestAt = a.RTT, a.Now; a.Now.Add(-a.RTT) < m.heldUpAt {
 			m.latestRTT = 0
 		}
 		prompt := a.Prompt || a.Packets > 1
@@ -150,9 +156,8 @@ func (m *model) observe(a *Ack, crossRate units.Rate, draining bool) bool {
 }
 
 func (m *model) observeRTT(now units.Instant, rtt time.Duration) {
-	r := &m.current
-	m.minRTT, r.minRTT = lowest(m.minRTT, rtt), lowest(r.minRTT, rtt)
-	r.sumRTT, r.samples = r.sumRTT+rtt, r.samples+1
+	m.minRTT = lowest(m.minRTT, rtt)
+	m.current.observeRTT(rtt)
 	m.maxRTT.add(now, rtt, max(meanMemory, 5*m.minRTT))
 	m.standingRTT.add(now, rtt, m.standingPeriod())
 	copy(m.recentRTTs[1:], m.recentRTTs[:])

@@ -40,7 +40,6 @@ func (t *NextHopPacer) Engage(now units.Instant, mss, flight units.Bytes, rtt, t
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
 		*t = NextHopPacer{delay: NewDelay(now, start), mss: mss, base: rtt, start: now}
 		t.delay.heldBack, t.delay.mixed = 2*mss, true
-		t.delay.idle.distrust() // the Paths may have built a queue already
 	}
 	t.until = now.Add(pacerLinger)
 }

@@ -222,6 +222,7 @@ func (p *Path) Acked(now units.Instant, rtt, minRTT time.Duration, recovering bo
 	// higher than the one sent at.
 	if span := max(s.SentAt.Sub(s.flightSentAt), now.Sub(s.deliveredAt)); span >= minRTT {
 		a.Rate, a.RateSince = (p.delivered - s.delivered).Per(span), min(s.flightSentAt, s.deliveredAt)
+		a.AckRate = (p.delivered - s.delivered).Per(now.Sub(s.deliveredAt))
 	}
 	if s.delivered >= p.roundEnd {
 		a.NewRound, p.roundEnd = true, p.delivered

@@ -68,13 +68,18 @@ type rateFilter struct {
 	jitter time.Duration
 	// resumedAt is the end of the last stall or drain. Deliveries before it say nothing of the link.
 	resumedAt, stalledAt, heardAt units.Instant
+	// heldUpAt is the end of the last stall that data was on its way in, as opposed to a pause in the data.
+	heldUpAt units.Instant
 }
 
 // heard notes a delivery whose sample, if any, began at since. After a stall the link is as
 // likely to be fast as before it, but not after two in a row.
 func (f *rateFilter) heard(now, since units.Instant, minRTT time.Duration) {
-	if now.Sub(f.heardAt) > max(stallTime, 2*minRTT, 8*f.rate.TimeFor(f.mss)) && since >= f.stalledAt {
-		f.resumedAt, f.stalledAt = max(f.resumedAt, now), now
+	stall := max(stallTime, 2*minRTT, 8*f.rate.TimeFor(f.mss))
+	if now.Sub(f.heardAt) > stall && since >= f.stalledAt {
+		if f.resumedAt, f.stalledAt = max(f.resumedAt, now), now; now.Sub(since) > stall {
+			f.heldUpAt = now
+		}
 	}
 	f.heardAt = now
 }

@@ -40,11 +40,11 @@ type spreadFilter struct {
 	idle       time.Duration
 
 	drain   rttSum
+	drains  int
 	drained time.Duration // the last drain's mean, beyond the lowest round trip
 
 	suspected  bool // the round trips and the spacing both speak of a spread
-	checked    bool // there has been a drain
-	distrusted bool // there is no spread until then
+	distrusted bool // there is no spread until a drain
 	masked     bool // data that comes the other way bunches and delays the ACKs, and nothing tells by how much
 }
 
@@ -66,7 +66,7 @@ func (f *spreadFilter) endRound(length, covered time.Duration) {
 		f.pending, f.pendingFor, f.idle, f.lowest = rttSum{}, 0, lowest(f.idle, f.recent), lowest(f.lowest, f.recent)
 	}
 	f.suspected = f.idle > covered && f.bunched()
-	if f.mean = 0; f.suspected && (f.checked || !f.distrusted) {
+	if f.mean = 0; f.suspected && (f.drains > 0 || !f.distrusted) {
 		f.mean = min(f.idle-covered, maxMean)
 	}
 	f.spread = f.mean + min(f.mean, maxSwing)
@@ -77,12 +77,12 @@ func (f *spreadFilter) endRound(length, covered time.Duration) {
 func (f *spreadFilter) endDrain(minRTT time.Duration, doubt bool) {
 	if mean := f.drain.mean(); mean > 0 && f.lowest > 0 {
 		idle := max(mean, minRTT+f.drained)
-		if doubt && f.checked {
+		if doubt && f.drains > 0 {
 			idle = min(mean, minRTT+f.drained)
 		}
 		f.idle, f.drained = min(f.lowest, idle), mean-minRTT
 	}
-	f.drain, f.checked = rttSum{}, true
+	f.drain, f.drains = rttSum{}, f.drains+1
 	f.endPeriod()
 }
 
@@ -90,11 +90,11 @@ func (f *spreadFilter) endPeriod() { f.lowest = 0 }
 
 // seen reports whether the mean has come within slack of the idle one in this period. One quick packet does not show that the path is as it was.
 func (f *spreadFilter) seen(slack time.Duration) bool {
-	return f.checked && f.lowest <= f.idle+slack || !f.bunched()
+	return f.drains > 1 && f.lowest <= f.idle+slack || !f.bunched()
 }
 
 // unproven reports whether there seems to be a spread that no drain has checked. It may be the queue of an initial window.
-func (f *spreadFilter) unproven() bool { return f.suspected && !f.checked }
+func (f *spreadFilter) unproven() bool { return f.suspected && f.drains == 0 }
 
 func (f *spreadFilter) bunched() bool { return f.spacing.bunched() && !f.masked }
 

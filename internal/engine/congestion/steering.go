@@ -68,8 +68,14 @@ func (s *Steering) target() time.Duration {
 }
 
 func (s *Steering) allowance() time.Duration {
-	return max(scale(s.minRTT, steeringHeadroom), min(jitterGain*s.jitter, s.target()), shortestRound)
+	return max(scale(s.minRTT, steeringHeadroom), s.margin(), shortestRound)
 }
+
+// margin returns the queue that the link's variation calls for.
+func (s *Steering) margin() time.Duration { return min(jitterGain*s.jitter, s.target()) }
+
+// longQueue is like Delay's.
+func (s *Steering) longQueue() bool { return s.onOff && s.Target == 0 && s.varies() }
 
 // varies reports whether the link's jitter calls for the whole target.
 func (s *Steering) varies() bool { return jitterGain*s.jitter >= s.target() }
@@ -77,7 +83,7 @@ func (s *Steering) varies() bool { return jitterGain*s.jitter >= s.target() }
 // coveredDelay returns the mean delay that is no spread.
 func (s *Steering) coveredDelay() time.Duration {
 	const marginShare = 0.1
-	return s.packetTime() + scale(min(jitterGain*s.jitter, s.target()), marginShare)
+	return s.packetTime() + scale(s.margin(), marginShare)
 }
 
 // empty reports whether a packet has met hardly any of the queue that the law should keep.
@@ -134,7 +140,7 @@ func (s *Steering) endRound(now units.Instant) {
 		return
 	}
 	unseen := s.unseen || !s.idle.seen(s.packetTime()+s.allowance()/2)
-	if s.cross.competing || s.unsure || s.idle.unproven() || unseen && due {
+	if !s.longQueue() && (s.cross.competing || s.unsure || s.idle.unproven() || unseen && due) {
 		s.drainFrom, s.drainUntil = now, now.Add(s.roundTrip()+s.packetTime())
 		s.resumedAt = s.drainUntil
 	} else {

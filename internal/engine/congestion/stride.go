@@ -10,13 +10,17 @@ const MaxStride = 8
 type stride float64
 
 func (s *stride) observe(a *Ack) {
-	const weight = 1.0 / 8
-	if !a.Recovering && !a.AppLimited {
-		*s += (stride(min(a.Packets, MaxStride)) - *s) * weight
+	const memory = 16 // segments, so that the ACK of a stray one counts for little
+	if n := stride(min(a.Packets, MaxStride)); !a.Recovering && !a.AppLimited {
+		*s += (n - *s) * n / memory
 	}
 }
 
-func (s stride) segments() int { return max(2, int(math.Round(float64(s)))) }
+// segments rounds up, or a window that is too small for the host would never show more.
+func (s stride) segments() int {
+	const chance = 0.2
+	return max(2, int(math.Ceil(float64(s)-chance)))
+}
 
 // Stride returns how many segments the host acknowledges at a time.
 func (d *Delay) Stride() int { return d.stride.segments() }

@@ -219,6 +219,9 @@ func (c *Conn) challenge(now units.Instant) {
 // AckNow makes an ACK due.
 func (c *Conn) AckNow() { c.rx.ackAt = 0 }
 
+// EndQuickAcks has data that comes in order wait for the delayed ACK, or for an answer to carry it.
+func (c *Conn) EndQuickAcks() { c.rx.quick = 0 }
+
 // Tick runs the timers that have expired.
 func (c *Conn) Tick(now units.Instant) {
 	c.now = now

@@ -59,12 +59,9 @@ func (r *rttEstimator) rto(backoff int) time.Duration {
 		rto = 3*r.guess + peerAckDelay
 	}
 	if r.smoothed > 0 {
-		rto = r.smoothed + r.granularity() + r.slack()
+		rto = r.smoothed + max(r.granularity(), 4*r.variation)
 	}
 	return min(min(max(rto, r.minRTO), maxRTO)<<min(backoff, maxBackoff), maxRTO)
 }
 
 func (r *rttEstimator) granularity() time.Duration { return min(r.minRTO, peerAckDelay) }
-
-// slack returns what the timeout allows for variation, beyond a delayed ACK.
-func (r *rttEstimator) slack() time.Duration { return max(0, 4*r.variation-r.granularity()) }

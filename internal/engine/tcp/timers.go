@@ -9,6 +9,8 @@ import (
 const (
 	// minProbeTime keeps a scheduling hiccup on a short path from drawing a probe.
 	minProbeTime = 10 * time.Millisecond
+	// Behind more than shortFlight segments, a probe adds little to a queue, and tells of an overflow as soon as that has drained.
+	shortFlight = 4
 	// keptBackoff bounds the back-off that outlasts a delivery. Karn's rule keeps
 	// it until there is a sample, but a long recovery gives none, and each further
 	// loss in it would cost a minute.
@@ -52,7 +54,7 @@ func (s *sender) deadline() units.Instant {
 }
 
 // expiries returns when the tail probe and the timeout are due. Flows that share a path share its queue, and one
-// with few samples would learn of that last. So both go by the path's round trip where that is the longer.
+// with few samples would learn of that last. So both wait for as much as the path's round trip is the longer.
 func (s *sender) expiries() (probeAt, rtoAt units.Instant) {
 	probeAt, rtoAt = s.probeAt, s.rtoAt
 	if s.early || s.rtt.smoothed == 0 || s.board.empty() {
@@ -63,10 +65,10 @@ func (s *sender) expiries() (probeAt, rtoAt units.Instant) {
 		return probeAt, rtoAt
 	}
 	if rtoAt != units.Never {
-		rtoAt = rtoAt.Add(max(0, lag-s.rtt.slack()))
+		rtoAt = rtoAt.Add(lag)
 	}
-	if probeAt != units.Never {
-		probeAt = min(probeAt.Add(2*lag), rtoAt)
+	if probeAt != units.Never && s.nxt.Sub(s.una) <= shortFlight*s.mtu.size {
+		probeAt = min(probeAt.Add(lag), rtoAt)
 	}
 	return probeAt, rtoAt
 }

@@ -23,7 +23,7 @@ func TestAutoIsAsGoodAsAnyDetection(t *testing.T) {
 		const segmentKB = 1.5
 		most := other.resentKB.quantile(0.75)
 		if key.situation == "Loss" && key.peer == "neither" {
-			most = other.resentKB.quantile(1) // without SACK each timeout costs a window, and a run has none or several
+			most *= 1.5 // without SACK each timeout costs a window, and auto has more of them, to end sooner
 		}
 		assert.LessOrEqual(t, auto.resentKB.quantile(0.25), most+segmentKB, "%v", key)
 		assert.LessOrEqual(t, auto.seconds.quantile(0.25), 1.02*other.seconds.quantile(0.75)+0.02, "%v", key)

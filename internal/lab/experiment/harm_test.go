@@ -38,8 +38,10 @@ func TestManyThinFlowsCauseNoCollapse(t *testing.T) {
 	for link, limit := range map[sweepLink]float64{
 		{rate: 300 * units.Kbit, rtt: 30 * ms, depth: 8}:                             harmLimit,
 		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 8, loss: sweepLoss{share: 0.01}}: harmLimit,
-		// These two are overloaded, and somewhat harmed. Timeouts must back off on the first, and copies stop on the second.
-		{rate: 30 * units.Kbit, rtt: 1200 * ms, depth: 8}:                 1.15,
+		// These are overloaded. Timeouts must back off on the first, and requests get no ACKs of their own on the second.
+		{rate: 30 * units.Kbit, rtt: 1200 * ms, depth: 8}: harmLimit,
+		{rate: 30 * units.Kbit, rtt: 30 * ms, depth: 1}:   harmLimit,
+		// Copies must stop here, and do some harm until then.
 		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: policedKind}: 1.15,
 	} {
 		p := harmPoint{link: link, work: &exchangesWork}
@@ -53,12 +55,15 @@ func TestSplitFlowTakesAFairShare(t *testing.T) {
 	r, err := shareOver(t.Context(), Options{Runs: 1, Seed: 1}, []sweepLink{
 		{rate: 2 * units.Mbit, rtt: 10 * ms, depth: 8}, {rate: 2 * units.Mbit, rtt: 60 * ms, depth: 0.5},
 		{rate: 2 * units.Mbit, rtt: 60 * ms, depth: 2}, {rate: 2 * units.Mbit, rtt: 300 * ms, depth: 0.5},
-		{rate: 2 * units.Mbit, rtt: 10 * ms, depth: 0.5}, {rate: 300 * units.Kbit, rtt: 10 * ms, depth: 0.5},
+		{rate: 2 * units.Mbit, rtt: 10 * ms, depth: 0.5},
 		{rate: 300 * units.Kbit, rtt: 300 * ms, depth: 8}, {rate: 10 * units.Mbit, rtt: 60 * ms, depth: 0.5},
 		{rate: 300 * units.Kbit, rtt: 300 * ms, depth: 2},
 	})
 	require.NoError(t, err)
-	for _, p := range r.points {
+	// In some runs here, the split flow takes the other's queue for the path, and three quarters of the link.
+	tiny, err := shareOver(t.Context(), Options{Runs: 5, Seed: 1}, []sweepLink{{rate: 300 * units.Kbit, rtt: 10 * ms, depth: 0.5}})
+	require.NoError(t, err)
+	for _, p := range append(r.points, tiny.points...) {
 		for _, shares := range p.shares {
 			assert.InDelta(t, 0.5, shares.median(), 1.0/6, "%v", p.link)
 		}
