@@ -20,7 +20,7 @@ func (p *Path) Opening(now units.Instant, backlog, outstanding units.Bytes) unit
 	if !ok || !d.opens(now) {
 		return 0
 	}
-	if room := min(d.initial-outstanding, cmp.Or(d.hint, openingRate).Over(d.minRTT)-p.inFlight); room < backlog {
+	if room := min(d.initial-outstanding, cmp.Or(d.hint, openingRate).Over(Start{RTT: d.minRTT}.pacingRTT())-p.inFlight); room < backlog {
 		backlog = room - room%p.mss
 	}
 	if backlog <= 0 {

@@ -106,5 +106,6 @@ func harmSample(only []Contender) (entries []Entry) {
 	add("one upload for 16 s", goodputOf(1, testbed.Up, 2*length, megabitGoodput), 3*units.Mbit, 1200*ms, 305, 0)
 	add("one flow, 120 B every 30 ms, for 8 s", interactive(gameFlows(1), length), 300*units.Kbit, 30*ms, 8, 0.01)
 	add("24 flows, each with 50 answers of 1 kB", exchanges(24, 50, 1000), units.Mbit, 30*ms, 300, 0.02)
+	add("six flows, each with one answer of 13 kB", exchanges(6, 1, 13_000), 20*units.Mbit, 600*ms, 1000, 0)
 	return entries
 }

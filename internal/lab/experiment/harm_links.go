@@ -31,6 +31,8 @@ const (
 	wiredLossKind linkKind = "BBR hosts, 1 % wired loss"
 	bbrKind       linkKind = "BBR hosts"
 	jitteryKind   linkKind = "jitter of 20 ms"
+	shapedKind    linkKind = "shaped" // as policed, but with a queue
+	sqmKind       linkKind = "SQM"
 )
 
 // random reports whether the link's runs differ by more than chance in timing.
@@ -80,11 +82,17 @@ func (l sweepLink) world(pepd *config.Config, seed uint64) sim.Config {
 	if l.loss.burst > 0 {
 		radio.Loss, radio.Burst = 0, emu.Burst{Loss: l.loss.share, Length: l.loss.burst}
 	}
-	if l.kind == policedKind {
-		radio.Rate, radio.Policer = 10*l.rate, emu.Policer{Rate: l.rate, Burst: 64_000}
-	}
-	if l.kind == jitteryKind {
+	const burst, peakGain, sqmPackets = 64_000, 10, 1000
+	switch l.kind {
+	case policedKind:
+		radio.Rate, radio.Policer = peakGain*l.rate, emu.Policer{Rate: l.rate, Burst: burst}
+	case shapedKind:
+		radio.Shaper = emu.Shaper{Burst: burst, Peak: peakGain * l.rate}
+	case sqmKind:
+		radio.SQM, radio.QueuePackets = true, sqmPackets
+	case jitteryKind:
 		radio.Jitter = 20 * ms
+	default:
 	}
 	cfg := sim.Config{Seed: seed, Down: radio, Up: radio, Wired: emu.Config{Delay: sweepWireRTT / 2}, NAT: true, Pepd: pepd}
 	if l.kind == wiredLossKind {
@@ -123,7 +131,7 @@ func otherLinks() (links []sweepLink) {
 	}
 	for _, rate := range []units.Rate{300 * units.Kbit, 3 * units.Mbit, 30 * units.Mbit} {
 		for _, rtt := range []time.Duration{2 * ms, 30 * ms, 200 * ms} {
-			for _, kind := range []linkKind{policedKind, wiredLossKind, bbrKind, jitteryKind} {
+			for _, kind := range []linkKind{policedKind, wiredLossKind, bbrKind, jitteryKind, shapedKind, sqmKind} {
 				links = append(links, sweepLink{rate: rate, rtt: rtt, depth: 2, kind: kind})
 			}
 			links = append(links, sweepLink{rate: rate, rtt: rtt, depth: 2, loss: sweepLoss{share: 0.01}, kind: bbrKind})

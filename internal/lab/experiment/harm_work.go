@@ -22,7 +22,7 @@ var oneFlowWorks = []sweepWork{
 
 var (
 	exchangesWork = sweepWork{"exchanges", exchangesCost}
-	sweepWorks    = append(oneFlowWorks, exchangesWork)
+	sweepWorks    = append(oneFlowWorks, exchangesWork, sweepWork{"parallel", parallelCost})
 )
 
 // sweepLimit ends a run on a link where TCP all but stops.
@@ -70,6 +70,28 @@ func fetchesCost(w *sim.World, l sweepLink) float64 {
 		server.CloseWrite()
 	}
 	return total.Seconds() / float64(len(sizes))
+}
+
+// parallelCost is the time in which a browser's six connections fetch an object each, as a host's first traffic.
+func parallelCost(w *sim.World, l sweepLink) float64 {
+	const request = 300
+	sizes := []units.Bytes{30_000, 12_000, 20_000, 8_000, 40_000, 10_000}
+	var clients []*sim.Socket
+	var all units.Bytes
+	for _, size := range sizes {
+		client, server := sweepConnect(w, l)
+		server.OnRead = func() {
+			server.OnRead = nil
+			server.Write(size)
+		}
+		clients, all = append(clients, client), all+size
+	}
+	start := w.Now()
+	for _, client := range clients {
+		client.Write(request)
+	}
+	w.RunUntil(sweepLimit, func() bool { return received(clients) == all })
+	return w.Now().Sub(start).Seconds()
 }
 
 // thinCost is the 99th percentile latency of a stream of 120 B messages. They come
