@@ -62,6 +62,7 @@ func benchCommand() *cobra.Command {
 	flags.IntVar(&o.Queue, "queue", 0, "radio queue in `packets`")
 	flags.Float64Var(&f.lossPercent, "loss", 0, "radio loss each way, in `percent`")
 	flags.Float64Var(&o.Burst, "burst", 0, "lose in bursts of this many `packets` on average")
+	flags.BoolVar(&o.SQM, "sqm", false, "FQ-CoDel in place of the radio's tail-drop queue")
 	flags.DurationVar(&o.Jitter, "jitter", 0, "most extra delay on the radio each way")
 	flags.DurationVar(&o.WiredRTT, "wired-rtt", 0, "wired round trip")
 	return cmd

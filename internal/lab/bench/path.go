@@ -54,7 +54,7 @@ func (p Path) directions(seed uint64) [2]emu.Config {
 		for i := range links {
 			l := &links[i]
 			l.Delay, l.Jitter, l.QueuePackets = cmp.Or(p.Radio.Delay, l.Delay), p.Radio.Jitter, cmp.Or(p.Radio.QueuePackets, l.QueuePackets)
-			l.Loss, l.Burst = cmp.Or(p.Radio.Loss, l.Loss), p.Radio.Burst
+			l.Loss, l.Burst, l.SQM = cmp.Or(p.Radio.Loss, l.Loss), p.Radio.Burst, p.Radio.SQM && l.WiFi == emu.NoWiFi
 		}
 	}
 	links[testbed.Up].Distances = p.Distances
@@ -116,6 +116,9 @@ func describe(r emu.Config) string {
 	if r.Policer.Rate > 0 {
 		text += fmt.Sprintf(", policed to %v", r.Policer.Rate)
 	}
+	if r.SQM {
+		text += ", SQM"
+	}
 	if r.Jitter > 0 {
 		text += fmt.Sprintf(", jitter %v", r.Jitter)
 	}
@@ -138,6 +141,8 @@ type Overrides struct {
 	LossPercent *float64
 	// Burst is the mean length of a run of losses. The share lost is unchanged.
 	Burst float64
+	// SQM puts FQ-CoDel in place of the tail-drop queue.
+	SQM bool
 }
 
 // Apply returns p as changed by o.
@@ -170,6 +175,7 @@ func (o Overrides) Apply(p Path) (Path, error) {
 	}
 	override(&r.Delay, o.RTT/2)
 	override(&r.Jitter, o.Jitter)
+	r.SQM = r.SQM || o.SQM
 	override(&r.QueuePackets, o.Queue)
 	override(&p.WiredRTT, o.WiredRTT)
 	err := o.applyLoss(r)
