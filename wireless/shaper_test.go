@@ -31,3 +31,21 @@ func TestAShapersBurstIsNotTakenForItsRate(t *testing.T) {
 		}
 	}
 }
+
+// CoDel drops more and more until the queue is under 5 ms. Taken for the radio's loss, that would call for a larger window.
+func TestSQMDropsLittle(t *testing.T) {
+	const length = 40 * time.Second
+	for _, rate := range []units.Rate{3 * units.Mbit, 15 * units.Mbit} {
+		for _, rtt := range []time.Duration{2 * time.Millisecond, 20 * time.Millisecond, 60 * time.Millisecond, 120 * time.Millisecond, 300 * time.Millisecond} {
+			t.Run(fmt.Sprint(rate, " ", rtt), func(t *testing.T) {
+				radio := emu.Config{Rate: rate, Delay: rtt / 2, QueuePackets: 1000, SQM: true}
+				w := simtest.Start(t, simtest.Over(radio, 30*time.Millisecond, simtest.Settings(t, ""), 1))
+				client := downloads(t, w, 0)[0]
+				w.Run(length)
+				stats := w.Down.Link().Stats()
+				assert.Less(t, float64(stats.QueueDrops)/float64(stats.PacketsOffered), 0.035)
+				assert.Greater(t, client.Received, rate.Over(length).Scale(0.92*payloadShare))
+			})
+		}
+	}
+}

@@ -58,8 +58,8 @@ const (
 	lossyLink, lossySegments = 0.002, 16
 	// searchGain, 4 ln 2, is the pace that doubles the rate in each round.
 	searchGain = 2.77
-	// The pace is at least minPaceGain times the rate.
-	minPaceGain = 1.25
+	// The pace is at least paceLead above the rate. That builds a queue within each round, so it is cut like the rest.
+	paceLead = 0.25
 	// decisiveRounds in a row, without a queue or without growth, are more than chance.
 	decisiveRounds = 3
 	// heavyLoss is a share of packets that a radio does not lose at random.
@@ -338,7 +338,7 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 	case !d.cross.competing:
 		// A window goes in an idle round trip. On Wi-Fi that is next to nothing, so it has half of the time that it covers.
 		idle := d.idleRTT() + d.reverse.delay
-		return max(d.cwnd.Per(max(idle, (idle+d.allowance())/2, shortestRound)), d.rate.Scale(minPaceGain)), d.burst()
+		return max(d.cwnd.Per(max(idle, (idle+d.allowance())/2, shortestRound)), d.rate.Scale(1+paceLead*d.backoff)), d.burst()
 	}
 	rate := max(d.cross.match(), d.law().Per(d.recentRTTs[0]+d.reverse.delay))
 	if d.phase == drain {

@@ -29,20 +29,36 @@ func (t tally) exceeds(rate, deviations float64) bool {
 	return t.lost > expected+deviations*math.Sqrt(expected)+0.5
 }
 
+func (t tally) plus(u tally) tally { return tally{t.packets + u.packets, t.lost + u.lost} }
+
+func (t tally) scale(by float64) tally { return tally{t.packets * by, t.lost * by} }
+
+// A queueMet is how long a queue a packet has met.
+type queueMet uint8
+
+const (
+	noQueue   queueMet = iota
+	someQueue          // too short to overflow, but an AQM may drop from it
+	longQueue
+)
+
 // lossClassifier tells the radio's own loss from that of a full queue. The first
 // falls on all packets alike; the second only on those that met a long queue.
 type lossClassifier struct {
-	short, long tally // by the queue that the packets met
-	round       tally // this round's part of long
+	short, middle, long tally // by the queue that the packets met
+	round               tally // this round's part of long
 }
 
-func (j *lossClassifier) observe(delivered, lost float64, longQueue bool) {
-	if !longQueue {
+func (j *lossClassifier) observe(delivered, lost float64, met queueMet) {
+	switch met {
+	case noQueue:
 		j.short.add(delivered, lost)
-		return
+	case someQueue:
+		j.middle.add(delivered, lost)
+	case longQueue:
+		j.long.add(delivered, lost)
+		j.round.add(delivered, lost)
 	}
-	j.long.add(delivered, lost)
-	j.round.add(delivered, lost)
 }
 
 // random returns the radio's loss rate. It starts from half a loss, since a few
@@ -53,14 +69,17 @@ func (j *lossClassifier) random() float64 {
 	return min((j.short.lost+0.5)/max(j.short.packets+1, fewestPackets), highest)
 }
 
-func (j *lossClassifier) all() float64 {
-	return tally{j.short.packets + j.long.packets, j.short.lost + j.long.lost}.share()
-}
+func (j *lossClassifier) all() float64 { return j.short.plus(j.middle).plus(j.long).share() }
 
 // congested reports whether the round so far has lost packets to congestion.
 func (j *lossClassifier) congested() bool {
 	if j.round.lost == 0 {
 		return false
+	}
+	// Loss that goes on behind a queue may be its doing, until enough packets have gone without one to have shown some too.
+	const lasting, telling = 8, 2
+	if j.long.lost >= lasting && j.short.packets*j.long.share() < telling {
+		return true
 	}
 	// Once most loss is known to come from the queue, a single one is enough.
 	rate := j.random()
@@ -71,9 +90,9 @@ func (j *lossClassifier) congested() bool {
 func (j *lossClassifier) endRound(d time.Duration) bool {
 	congested := j.congested()
 	keep := math.Exp(-d.Seconds() / lossMemory.Seconds())
-	j.long = tally{j.long.packets * keep, j.long.lost * keep}
+	j.long, j.middle = j.long.scale(keep), j.middle.scale(keep)
 	if j.short.packets > leastEvidence {
-		j.short = tally{j.short.packets * keep, j.short.lost * keep}
+		j.short = j.short.scale(keep)
 	}
 	j.round = tally{}
 	return congested

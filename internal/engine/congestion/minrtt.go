@@ -1,7 +1,6 @@
 package congestion
 
 import (
-	"cmp"
 	"time"
 
 	"pepd/internal/engine/units"
@@ -29,6 +28,7 @@ type minRTTCheck struct {
 	starved   bool // data has been short, so the mean round trip has had its chance to fall
 	// These are the mean round trip and the lowest as a drain began.
 	priorRTT, priorMin time.Duration
+	covered            time.Duration // by the drain's window
 }
 
 // period reports whether one has ended, and if so whether a drain is due unless the idle round trip has been seen.
@@ -67,7 +67,8 @@ func (d *Delay) startDrain() {
 	if d.check.priorRTT, d.check.priorMin = d.last.meanRTT(), d.minRTT; !d.cross.competing {
 		// The rate leaves pauses out, so the path may hold less. The last round may have had a long silence in it.
 		rate := min(d.rate, max(d.last.delivered.Per(d.last.length), d.rate/2))
-		d.cwnd = max(rate.Over(d.minRTT+d.idle.mean+d.reverse.delay).Scale(drainShare), minSegments*d.mss)
+		d.check.covered = scale(d.minRTT+d.idle.mean, drainShare)
+		d.cwnd = max(rate.Over(d.check.covered+scale(d.reverse.delay, drainShare)), minSegments*d.mss)
 	}
 }
 
@@ -77,7 +78,11 @@ func (d *Delay) endDrain(now units.Instant) {
 	}
 	d.enter(track)
 	d.cross.drained(d.check.priorRTT, d.last.minRTT)
-	d.minRTT = cmp.Or(d.check.lowestRTT, d.minRTT)
+	// Data takes two segments' time longer than a handshake, and the law has segments for that already.
+	// A round trip that the drain's own window has filled says nothing of the path.
+	if rtt := d.check.lowestRTT - d.rate.TimeFor(2*d.mss); rtt > max(d.minRTT, d.check.covered) {
+		d.minRTT = rtt
+	}
 	d.idle.endDrain(d.minRTT, false)
 	// A round trip that has fallen with the window may still have a queue in it.
 	falling := d.minRTT+d.packetTime() < scale(d.check.priorMin, slowdown) && !d.cross.competing

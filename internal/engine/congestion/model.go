@@ -175,9 +175,17 @@ func (m *model) observeLoss(a *Ack, linkRate units.Rate) {
 	// A loss shows some ACKs after the overflow, when a small queue has already shrunk.
 	queue := slices.Max(m.recentRTTs[:]) - m.idleRTT()
 	// The longest round trip may have been a stall's, and says nothing of the buffer.
-	const surelyLong = 200 * time.Millisecond
-	long := queue > max(min((m.maxRTT.get()-m.idleRTT())/2, max(m.minRTT, surelyLong)), shortestRound+linkRate.TimeFor(m.mss))
-	m.loss.observe(float64(a.Packets), float64(a.Lost), long)
+	// An AQM drops from 5 ms on (RFC 8289 §4.4), however long the queue has been before.
+	const surelyLong, belowAQM = 200 * time.Millisecond, 4 * time.Millisecond
+	least := shortestRound + linkRate.TimeFor(m.mss)
+	met := noQueue
+	switch {
+	case queue > max(min((m.maxRTT.get()-m.idleRTT())/2, max(m.minRTT, surelyLong)), least):
+		met = longQueue
+	case queue > max(belowAQM, least):
+		met = someQueue
+	}
+	m.loss.observe(float64(a.Packets), float64(a.Lost), met)
 }
 
 // idleRTT returns the round trip that the path may take with no queue of ours.

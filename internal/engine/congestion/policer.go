@@ -44,7 +44,7 @@ func (p *policer) endRound(now units.Instant, r *round, queued bool) {
 	}
 	s := &p.current
 	s.rounds, s.length, s.delivered = s.rounds+1, s.length+r.length, s.delivered+r.delivered
-	s.packets = tally{s.packets.packets + r.packets.packets, s.packets.lost + r.packets.lost}
+	s.packets = s.packets.plus(r.packets)
 	if s.rounds >= spanRounds && s.packets.packets >= spanPackets {
 		p.endSpan(now, *s)
 		p.current, p.last = span{}, *s
