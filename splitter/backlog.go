@@ -33,7 +33,7 @@ const (
 type turns struct {
 	waiting container.Deque[*leg]
 	on      bool
-	until   units.Instant // unless they are needed again
+	until   units.Instant // on at least
 
 	read   units.Bytes // since the last Flush
 	left   units.Bytes // still to be read
@@ -57,10 +57,11 @@ func (t *turns) give(now units.Instant, heard int) (given int64) {
 	}
 	rate := max(t.recent, minBacklog).Per(turnRound)
 	target := max(rate.Over(backlogTime), minBacklog)
-	if max(heard, t.waiting.Len()) >= minFlows && (backlog > target || t.waiting.Len() > 0) {
+	crowd := max(heard, t.waiting.Len()) >= minFlows
+	if crowd && backlog > target {
 		t.until = now.Add(turnsLinger)
 	}
-	if t.on = now < t.until; !t.on {
+	if t.on = now < t.until || crowd && t.waiting.Len() > 0; !t.on {
 		for t.credit = 0; t.waiting.Len() > 0; {
 			t.next()
 		}

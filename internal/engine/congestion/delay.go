@@ -16,6 +16,8 @@ type Delay struct {
 	model
 	target time.Duration // 0 for the default
 	hint   units.Rate
+	// assumedRTT stands in until one has been measured.
+	assumedRTT time.Duration
 
 	phase       phase
 	rounds      int        // ended in this phase
@@ -75,7 +77,7 @@ func NewDelay(now units.Instant, s Start) *Delay {
 	iw := s.initialWindow()
 	d := &Delay{
 		model:  model{rateFilter: rateFilter{mss: s.MSS, jitter: initialJitter}, minRTT: s.RTT, current: round{start: now}},
-		target: s.DelayTarget, hint: s.Rate, calmRounds: settleRounds, backoff: 1, check: minRTTCheck{at: now},
+		target: s.DelayTarget, hint: s.Rate, assumedRTT: s.pacingRTT(), calmRounds: settleRounds, backoff: 1, check: minRTTCheck{at: now},
 		initial: iw, cwnd: iw, startRate: iw.Per(max(s.pacingRTT(), time.Millisecond)).Scale(searchGain),
 	}
 	if s.Guessed {

@@ -18,6 +18,8 @@ const (
 	// A drain keeps this share of what the path holds in flight, for drainRounds: one for the
 	// queue to empty, and one to see it.
 	drainShare, drainRounds = 0.8, 2
+	// maxPairTime bounds two segments' time, since a longer path lowers the rate too.
+	maxPairTime = 20 * time.Millisecond
 )
 
 // A minRTTCheck is what has been seen since minRTT was last looked at.
@@ -80,7 +82,7 @@ func (d *Delay) endDrain(now units.Instant) {
 	d.cross.drained(d.check.priorRTT, d.last.minRTT)
 	// Data takes two segments' time longer than a handshake, and the law has segments for that already.
 	// A round trip that the drain's own window has filled says nothing of the path.
-	if rtt := d.check.lowestRTT - d.rate.TimeFor(2*d.mss); rtt > max(d.minRTT, d.check.covered) {
+	if rtt := d.check.lowestRTT - min(d.rate.TimeFor(2*d.mss), maxPairTime); rtt > max(d.minRTT, d.check.covered) {
 		d.minRTT = rtt
 	}
 	d.idle.endDrain(d.minRTT, false)

@@ -82,7 +82,7 @@ type round struct {
 	rtts      rttSum
 	packets   tally
 	delivered units.Bytes
-	opened    units.Bytes // the most in flight by an Opening
+	opened    units.Bytes // the most that Openings can have had in flight
 	bestRate  units.Rate
 	busy      bool // the path, not the data, set the pace
 	congested bool

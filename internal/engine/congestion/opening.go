@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 )
 
@@ -17,17 +18,18 @@ const openingRate = 50 * units.Mbit
 // The flow must then send it.
 func (p *Path) Opening(now units.Instant, backlog, outstanding units.Bytes) units.Bytes {
 	d, ok := p.ctrl.(*Delay)
-	if !ok || !d.opens(now) {
+	if !ok || !d.opens(now) || p.pacer != nil && p.pacer.paces() {
 		return 0
 	}
-	if room := min(d.initial-outstanding, cmp.Or(d.hint, openingRate).Over(Start{RTT: d.minRTT}.pacingRTT())-p.inFlight); room < backlog {
+	all := cmp.Or(d.hint, openingRate).Over(cmp.Or(d.minRTT, d.assumedRTT))
+	if room := min(d.initial-outstanding, all-p.inFlight, packet.MaxPayload-p.mss); room < backlog {
 		backlog = room - room%p.mss
 	}
 	if backlog <= 0 {
 		return 0
 	}
-	d.current.opened = max(d.current.opened, p.inFlight+backlog)
-	p.burst, d.cwnd = max(p.burst, backlog), max(d.cwnd, d.current.opened)
+	d.current.opened = max(d.current.opened, min(d.current.opened, p.inFlight)+backlog)
+	p.burst, d.cwnd = max(p.burst, backlog), max(d.cwnd, p.inFlight+backlog)
 	return backlog
 }
 
