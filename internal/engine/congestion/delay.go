@@ -297,7 +297,7 @@ func (d *Delay) SendRate() units.Rate {
 // burst of loss can take all of a small window or its ACKs, which would cost a timeout.
 func (d *Delay) overdraft(inFlight units.Bytes) (silence, gap time.Duration, allowed bool) {
 	return d.idleRTT() + d.allowance() + 2*d.packetTime(), d.rate.TimeFor(d.mss),
-		d.loss.short.lost > 0 && d.loss.random() > lossyLink && inFlight+d.mss <= lossySegments*d.mss
+		d.loss.all() > 0 && d.loss.random() > lossyLink && inFlight+d.mss <= lossySegments*d.mss
 }
 
 // Window implements Controller.

@@ -21,13 +21,15 @@ func TestNoHarmAtTheEdges(t *testing.T) {
 		{rate: 3 * units.Mbit, rtt: 2 * ms, depth: 0.25},
 		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: policedKind},
 		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: wiredLossKind},
+		// A burst takes a whole small window, whose packets have all met some queue.
+		{rate: 3 * units.Mbit, rtt: 2 * ms, loss: sweepLoss{0.01, 4}, depth: 8},
 		// A first flight loses its last segment.
 		{rate: 3 * units.Mbit, rtt: 2 * ms, depth: 2, kind: bbrKind},
 		// Copies of a transfer's last segments take the policer's tokens.
 		{rate: 300 * units.Kbit, rtt: 200 * ms, depth: 2, kind: policedKind},
 	}, oneFlowWorks)
 	require.NoError(t, err)
-	require.Len(t, r.points, 9*len(oneFlowWorks))
+	require.Len(t, r.points, 10*len(oneFlowWorks))
 	assert.Empty(t, r.harmed(), "%v", r)
 }
 
