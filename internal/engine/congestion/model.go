@@ -175,7 +175,7 @@ func (m *model) observeLoss(a *Ack, linkRate units.Rate) {
 	// A loss shows some ACKs after the overflow, when a small queue has already shrunk.
 	queue := slices.Max(m.recentRTTs[:]) - m.idleRTT()
 	// The longest round trip may have been a stall's, and says nothing of the buffer.
-	// An AQM drops from 5 ms on (RFC 8289 §4.4), however long the queue has been before.
+	// CoDel drops from 5 ms on, however long the queue has been before.
 	const surelyLong, belowAQM = 200 * time.Millisecond, 4 * time.Millisecond
 	least := shortestRound + linkRate.TimeFor(m.mss)
 	met := noQueue

@@ -8,7 +8,7 @@ import (
 	"pepd/internal/engine/units"
 )
 
-// FQ-CoDel's parameters. mac80211 has a longer target than RFC 8289 §4.4.
+// FQ-CoDel's parameters. mac80211 has a longer target than the usual one.
 const (
 	codelTarget, wifiCodelTarget = 5 * time.Millisecond, 20 * time.Millisecond
 	codelInterval                = 100 * time.Millisecond
