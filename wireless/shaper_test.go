@@ -24,7 +24,7 @@ func TestAShapersBurstIsNotTakenForItsRate(t *testing.T) {
 				w.Run(200 * time.Millisecond)
 				call := w.Call()
 				w.Run(300 * time.Millisecond)
-				assert.InEpsilon(t, payloadShare*float64(rate), float64(w.Gateway.Status().Links[0].Rate), 0.1)
+				assert.InEpsilon(t, payloadShare*float64(rate), float64(simtest.Radio(w).Rate), 0.1)
 				assert.Less(t, call.Percentile(100), rtt+25*time.Millisecond)
 				assert.Greater(t, client.Received, rate.Over(400*time.Millisecond))
 			})

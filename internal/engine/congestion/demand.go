@@ -41,7 +41,9 @@ func (d *demand) target(usual time.Duration) time.Duration {
 	return usual
 }
 
+func (d *Delay) hasOnOffTarget() bool { return d.demand.onOff && d.target == 0 }
+
 // longQueue reports whether on-off traffic keeps one. That covers a longer path too, so a drain would only idle the link.
 func (d *Delay) longQueue() bool {
-	return d.demand.onOff && d.target == 0 && d.margin() > 2*usualTarget
+	return d.hasOnOffTarget() && d.margin() > 2*usualTarget
 }

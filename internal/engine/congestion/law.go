@@ -58,7 +58,7 @@ func (d *Delay) margin() time.Duration {
 	switch {
 	case d.twoWayUnstamped():
 		return min(scale(d.jitter, twoWayGain*d.backoff), d.delayTarget(), usualTarget)
-	case d.demand.onOff && d.target == 0:
+	case d.hasOnOffTarget():
 		return min(scale(d.jitter, onOffGain*d.backoff), d.delayTarget())
 	}
 	return min(scale(d.jitter, marginGain*d.backoff), d.delayTarget())

@@ -35,8 +35,10 @@ func (p *Path) Opening(now units.Instant, backlog, outstanding units.Bytes) unit
 
 // opens reports whether nothing speaks against more initial windows. The queue that the last ones built has gone after a round trip.
 func (d *Delay) opens(now units.Instant) bool {
-	queue := d.rising() && now.Sub(d.latestAt) < d.minRTT
-	return !d.measured && d.granted == 0 && !d.held && !d.regrowing && !d.current.overflowed() && !queue
+	if d.measured || d.granted != 0 || d.held || d.regrowing || d.current.overflowed() {
+		return false
+	}
+	return !d.rising() || now.Sub(d.latestAt) >= d.minRTT
 }
 
 // opened returns what the flows' own initial windows have lately added to the path's.

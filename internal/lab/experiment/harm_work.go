@@ -36,6 +36,16 @@ func sweepConnect(w *sim.World, l sweepLink) (client, server *sim.Socket) {
 	return client, server
 }
 
+// connectForFetch is sweepConnect, with a server that answers the first request with size bytes.
+func connectForFetch(w *sim.World, l sweepLink, size units.Bytes) (client, server *sim.Socket) {
+	client, server = sweepConnect(w, l)
+	server.OnRead = func() {
+		server.OnRead = nil
+		server.Write(size)
+	}
+	return client, server
+}
+
 // bulkCost is the time for what the link could carry in 10 s or 20 round trips,
 // within bounds. A transfer that takes thrice that is judged by its rate so far.
 func bulkCost(w *sim.World, l sweepLink, up bool) float64 {
@@ -57,11 +67,7 @@ func fetchesCost(w *sim.World, l sweepLink) float64 {
 	sizes := []units.Bytes{30_000, 2_000, 100_000, 10_000, 30_000, 300_000, 5_000, 60_000}
 	var total time.Duration
 	for _, size := range sizes {
-		client, server := sweepConnect(w, l)
-		server.OnRead = func() {
-			server.OnRead = nil
-			server.Write(size)
-		}
+		client, server := connectForFetch(w, l, size)
 		start := w.Now()
 		client.Write(request)
 		w.RunUntil(sweepLimit, func() bool { return client.Received == size })
@@ -79,11 +85,7 @@ func parallelCost(w *sim.World, l sweepLink) float64 {
 	var clients []*sim.Socket
 	var all units.Bytes
 	for _, size := range sizes {
-		client, server := sweepConnect(w, l)
-		server.OnRead = func() {
-			server.OnRead = nil
-			server.Write(size)
-		}
+		client, _ := connectForFetch(w, l, size)
 		clients, all = append(clients, client), all+size
 	}
 	start := w.Now()
