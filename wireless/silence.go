@@ -2,6 +2,8 @@ package wireless
 
 import (
 	"cmp"
+	"maps"
+	"slices"
 	"time"
 
 	"pepd/internal/engine/units"
@@ -20,7 +22,8 @@ const (
 // hears from the station again, none waits out its backed-off timer.
 type silence struct {
 	heardAt units.Instant
-	stalled map[*Leg]struct{} // that have timed out since
+	stalled map[*Leg]int // that have timed out since, numbered in the order in which they did
+	stalls  int
 	prober  *Leg
 }
 
@@ -29,7 +32,8 @@ func (s *silence) heard(now units.Instant, by *Leg) {
 	if s.stalled == nil {
 		return
 	}
-	for g := range s.stalled {
+	inOrder := func(a, b *Leg) int { return cmp.Compare(s.stalled[a], s.stalled[b]) }
+	for _, g := range slices.SortedFunc(maps.Keys(s.stalled), inOrder) {
 		if g == by {
 			g.conn.LimitBackoff(now)
 			continue
@@ -43,7 +47,7 @@ func (s *silence) heard(now units.Instant, by *Leg) {
 		g.conn.Nudge(now, wait)
 		g.owner.Reschedule()
 	}
-	s.stalled, s.prober = nil, nil
+	s.stalled, s.stalls, s.prober = nil, 0, nil
 }
 
 func (s *silence) forget(g *Leg) {
@@ -71,9 +75,12 @@ func (r *timeoutRadio) Expired(now units.Instant) (silent bool, probeIn time.Dur
 		return false, 0
 	}
 	if s.stalled == nil {
-		s.stalled = map[*Leg]struct{}{}
+		s.stalled = map[*Leg]int{}
 	}
-	s.stalled[g] = struct{}{}
+	if s.stalled[g] == 0 {
+		s.stalls++
+		s.stalled[g] = s.stalls
+	}
 	if s.prober == nil && g.timeouts.Probes() {
 		s.prober = g
 	}
