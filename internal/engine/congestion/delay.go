@@ -27,6 +27,7 @@ type Delay struct {
 	calmRounds  int        // since the last one with congestion
 	backoff     float64    // the share of our usual queue that the buffer has room for
 
+	order   Order
 	service serviceClock
 	stride  stride
 	twoWay  bool // bulk data comes the other way too
@@ -91,6 +92,7 @@ func NewDelay(now units.Instant, s Start) *Delay {
 func (d *Delay) OnAck(a *Ack) {
 	served := d.service.advance(a, d.rate, d.mss)
 	if a.RTT > 0 {
+		d.order.Arrived(a.Now, a.RTT)
 		a.Reverse = d.reverse.observe(a.Now, a.Reverse, d.allowance())
 	}
 	if d.observe(a, d.cross.rate, d.phase == drain && d.rounds > 0) {

@@ -188,11 +188,24 @@ func (p *Path) SteersByDelay() bool {
 	return ok
 }
 
-// SharedRTT returns the latest round trip of any flow, if the path is of the kind that flows share and
-// what was sent at that stamp may have met the same queue, or else 0.
+// SharedRTT returns the round trip that other flows' ACKs promise what was sent at that stamp, or 0. That
+// is the latest one, if both may have met the same queue, or longer while that queue is still being served.
 func (p *Path) SharedRTT(sent *Stamp) time.Duration {
-	if d, ok := p.ctrl.(*Delay); ok && sent.SentAt.Sub(d.latestAt) < d.latestRTT {
-		return d.latestRTT
+	d, ok := p.ctrl.(*Delay)
+	if !ok {
+		return 0
+	}
+	rtt := d.order.queuedRTT(sent.SentAt)
+	if sent.SentAt.Sub(d.latestAt) < d.latestRTT {
+		rtt = max(rtt, d.latestRTT)
+	}
+	return rtt
+}
+
+// MinRTT returns the lowest round trip of the flows that share the path, or 0.
+func (p *Path) MinRTT() time.Duration {
+	if d, ok := p.ctrl.(*Delay); ok {
+		return d.minRTT
 	}
 	return 0
 }

@@ -19,7 +19,7 @@ func Reading(b []byte) Record { return Record{bytes: b, reading: true} }
 func (r *Record) Bytes() []byte { return r.bytes }
 
 type integer interface {
-	~int | ~int64 | ~uint8 | ~uint16 | ~uint32
+	~int | ~int32 | ~int64 | ~uint8 | ~uint16 | ~uint32
 }
 
 // Number writes or reads each of the values.

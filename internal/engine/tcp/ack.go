@@ -1,6 +1,8 @@
 package tcp
 
 import (
+	"time"
+
 	"pepd/internal/engine/congestion"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
@@ -100,6 +102,14 @@ func (s *sender) divideDelay(now units.Instant, seg *packet.Segment) {
 	}
 }
 
+// minRTT returns how soon an answer can come. A flow that has begun behind a queue knows that only from others on its path.
+func (s *sender) minRTT() time.Duration {
+	if shared := s.board.path.MinRTT(); shared > 0 {
+		return min(shared, s.rtt.lowest)
+	}
+	return s.rtt.lowest
+}
+
 // holding reports whether the congestion window is to stay as it is.
 func (s *sender) holding() bool {
 	return s.state == timedOut || s.reduced.set && s.state != restarting
@@ -109,7 +119,7 @@ func (s *sender) advance(now units.Instant, ack packet.Seq) {
 	s.out.Release(ack)
 	ack = ack.Min(s.out.Limit())
 	s.una, s.nxt = ack, s.nxt.Max(ack)
-	s.board.acknowledge(now, ack, s.rtt.lowest)
+	s.board.acknowledge(now, ack, s.minRTT())
 	s.excused = s.board.got.repeats
 	s.copiedTo.reached(ack.Add(-units.GiB))
 	s.expiredAt.reached(ack.Add(-units.GiB))
@@ -139,7 +149,7 @@ func (s *sender) readSACKs(now units.Instant, seg *packet.Segment) {
 	sent := packet.Block{Start: s.una, End: s.nxt}
 	for _, block := range blocks {
 		if block.Len() > 0 && sent.Has(block.Start) && sent.Covers(block) {
-			s.board.sack(now, block, s.rtt.lowest)
+			s.board.sack(now, block, s.minRTT())
 		}
 	}
 }
@@ -207,7 +217,10 @@ func (s *sender) readProbeAnswer(now units.Instant, seg *packet.Segment, duplica
 	}
 	dsack, isDSACK := seg.DSACK()
 	switch {
-	case !s.probeResent, isDSACK && dsack.End == s.tailProbe.seq, duplicate && seg.NumSACK == 0:
+	case s.probeResent && isDSACK && dsack.End == s.tailProbe.seq:
+		s.tailProbe.set = false
+		s.probedInVain(now)
+	case !s.probeResent, duplicate && seg.NumSACK == 0:
 		s.tailProbe.set = false
 	case seg.Ack.After(s.tailProbe.seq):
 		s.tailProbe.set = false

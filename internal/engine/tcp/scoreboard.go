@@ -19,6 +19,7 @@ type record struct {
 
 	resent  bool
 	counted bool // the Path has been told of its delivery
+	missed  bool // later deliveries had shown it to be lost before it was last resent
 	onTrial bool // last resent while a timeout awaited its verdict
 
 	// gone says that all earlier transmissions went down with a broken path, so
@@ -133,6 +134,7 @@ func (b *scoreboard) markLost(r *record) {
 		b.path.Lost()
 		b.stats.SegmentsLost++
 		b.set(r, lost)
+		r.missed = true
 	}
 }
 
@@ -171,6 +173,7 @@ func (b *scoreboard) firstLost() int {
 func (b *scoreboard) retransmit(now units.Instant, r *record) {
 	b.count(r, -1)
 	b.last++
+	r.missed = r.missed && r.fate == lost
 	r.timed, r.gone = r.gone, false
 	r.counted = r.counted && !r.timed
 	r.fate, r.resent, r.order, r.stamp = inFlight, true, b.last, b.path.Sent(now, b.weight(r.Len()))
@@ -285,6 +288,11 @@ func (b *scoreboard) time(now units.Instant, r *record, minRTT time.Duration) {
 	// Karn's rule (RFC 6298 §3).
 	if (!r.resent || r.timed) && !r.counted && (b.got.rtt == 0 || r.order.after(b.got.rttOrder)) {
 		b.got.rtt, b.got.rttOrder = rtt, r.order
+	}
+	if r.resent && r.missed && rtt >= minRTT {
+		if o := b.path.Order(); o != nil {
+			o.Arrived(now, rtt)
+		}
 	}
 	b.rack.delivered(r, rtt, minRTT)
 }

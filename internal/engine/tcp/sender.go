@@ -70,6 +70,7 @@ const (
 	forceLost
 	forceNew
 	forceTail
+	forceLastInFlight
 	forceByte
 	forceWindowProbe
 )
@@ -201,6 +202,8 @@ func (s *sender) forced(now units.Instant, out *packet.Outgoing) bool {
 		s.oldestByte(out)
 	case what == forceTail && !s.board.empty():
 		s.resendTail(now, out)
+	case what == forceLastInFlight && s.board.lastInFlight() >= 0:
+		s.resend(now, s.board.lastInFlight(), s.mtu.size, out)
 	case what == forceWindowProbe:
 		// An old sequence number draws an ACK and puts no byte at risk.
 		s.conn.header(s.una.Add(-1), out)

@@ -146,7 +146,7 @@ func (t Timeout) Recover(now units.Instant) {
 		return
 	}
 	s.state, s.recover = restarting, mark{s.nxt, true}
-	if s.losses++; s.mtu.suspect(now, s.losses, b.head().Len()) {
+	if s.losses++; s.mtu.suspect(now, int(s.losses), b.head().Len()) {
 		s.resize()
 	}
 }
@@ -207,6 +207,10 @@ func (c *Conn) Nudge(now units.Instant, d time.Duration) {
 // timeout handles the expiry of the retransmission timer (RFC 6298 §5.4 to §5.6).
 func (s *sender) timeout(now units.Instant) {
 	b, t := &s.board, Timeout{s}
+	if s.state != timedOut && b.lastInFlight() < 0 && s.sendable() > 0 {
+		s.armRTO(now) // no ACK is overdue: what was lost waits for its turn on the path
+		return
+	}
 	s.silentSince = min(s.silentSince, now)
 	if !s.conn.terms.SACK || b.head().fate == sacked {
 		b.forgetSACKs() // they were guesses, or the peer has reneged (RFC 2018 §8)

@@ -29,11 +29,13 @@ type timers struct {
 	probeAt   units.Instant // tail loss probe, RFC 8985 §7
 	reorderAt units.Instant // RFC 8985 §6.2, step 5
 	persistAt units.Instant // RFC 9293 §3.8.6.1
+	// overtakenAt is when to see whether other flows' later segments have arrived.
+	overtakenAt units.Instant
 
-	backoff     int // doublings of the RTO
-	timeouts    int // expiries since a segment was last delivered
-	losses      int // those of them that were taken for loss
-	persists    int
+	backoff     int   // doublings of the RTO
+	timeouts    int   // expiries since a segment was last delivered
+	losses      int32 // those of them that were taken for loss
+	persists    int32
 	tailProbe   mark  // TLP.end_seq
 	early       bool  // rtoAt was brought forward
 	probeResent bool  // TLP.is_retrans
@@ -45,12 +47,12 @@ type timers struct {
 
 var stoppedTimers = timers{
 	rtoAt: units.Never, probeAt: units.Never, reorderAt: units.Never, persistAt: units.Never,
-	silentSince: units.Never,
+	overtakenAt: units.Never, silentSince: units.Never,
 }
 
 func (s *sender) deadline() units.Instant {
 	probeAt, rtoAt := s.expiries()
-	return min(rtoAt, probeAt, s.reorderAt, s.persistAt)
+	return min(rtoAt, probeAt, s.reorderAt, s.persistAt, s.overtakenAt)
 }
 
 // expiries returns when the tail probe and the timeout are due. Flows that share a path share its queue, and one
@@ -77,6 +79,9 @@ func (s *sender) tick(now units.Instant) {
 	if now >= s.reorderAt {
 		s.detectLoss(now)
 	}
+	if now >= s.overtakenAt {
+		s.checkOvertaken(now)
+	}
 	if probeAt, _ := s.expiries(); now >= probeAt {
 		s.probeTail(now)
 	}
@@ -92,6 +97,7 @@ func (s *sender) startTimer(now units.Instant) {
 		s.armRTO(now)
 	}
 	s.persistAt = units.Never
+	s.watchOrder(now)
 }
 
 func (s *sender) armRTO(now units.Instant) {
@@ -119,6 +125,7 @@ func (s *sender) windowClosed() bool {
 
 // restartTimers runs after each ACK (RFC 6298 §5.2, §5.3; RFC 8985 §7.2).
 func (s *sender) restartTimers(now units.Instant, advanced bool) {
+	s.postponeWatch(now)
 	switch {
 	case s.board.empty():
 		s.rtoAt, s.probeAt = units.Never, units.Never
@@ -187,6 +194,6 @@ func (s *sender) persist(now units.Instant) {
 		}
 	}
 	if s.persistAt == units.Never {
-		s.persistAt = now.Add(min(s.rtt.rto(s.persists), max(maxPersist, s.rtt.rto(0))))
+		s.persistAt = now.Add(min(s.rtt.rto(int(s.persists)), max(maxPersist, s.rtt.rto(0))))
 	}
 }

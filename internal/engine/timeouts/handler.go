@@ -109,7 +109,7 @@ func (h *Handler) Expired(now units.Instant, t tcp.Timeout) {
 		h.detector.expire(t, first)
 	}
 	h.answered, h.progressed = false, false
-	if probeIn > 0 {
+	if _, cheap := h.detector.(*byteProbe); cheap && probeIn > 0 {
 		t.RetryWithin(now, probeIn)
 	}
 }

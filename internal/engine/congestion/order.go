@@ -1,0 +1,60 @@
+package congestion
+
+import (
+	"time"
+
+	"pepd/internal/engine/units"
+)
+
+// latenessMemory is how long the longest wait behind later packets is kept in mind.
+const latenessMemory = 10 * time.Second
+
+// An Order is the order in which a shared path delivers its flows' packets.
+type Order struct {
+	// The last-sent packet that has arrived, its round trip, and by how much that was longer than the one before.
+	sentAt      units.Instant
+	rtt, growth time.Duration
+	lateness    recentMax
+}
+
+// Order returns nil unless the path is of the kind that flows share.
+func (p *Path) Order() *Order {
+	if d, ok := p.ctrl.(*Delay); ok {
+		return &d.order
+	}
+	return nil
+}
+
+// Arrived takes a packet's round trip. There must be no doubt as to which transmission has arrived.
+func (o *Order) Arrived(now units.Instant, rtt time.Duration) {
+	sentAt := now.Add(-rtt)
+	if sentAt < o.sentAt {
+		o.Late(now, rtt-o.rtt)
+		return
+	}
+	o.sentAt, o.rtt, o.growth = sentAt, rtt, max(0, rtt-o.rtt)
+	o.lateness.advance(now, latenessMemory)
+}
+
+// Late says that a packet has taken that much longer than a later one.
+func (o *Order) Late(now units.Instant, by time.Duration) {
+	o.lateness.add(now, min(by, latenessMemory), latenessMemory)
+}
+
+// Lateness returns the most that one has lately: in a queue for each flow, or for a delayed ACK.
+func (o *Order) Lateness() time.Duration { return o.lateness.get() }
+
+// RTT returns the round trip of the last-sent packet that has arrived, or 0.
+func (o *Order) RTT() time.Duration { return o.rtt }
+
+// Overtaken reports whether that packet left after sentAt.
+func (o *Order) Overtaken(sentAt units.Instant) bool { return o.sentAt > sentAt }
+
+// queuedRTT returns the least round trip of a packet that has not been overtaken. Behind a burst on a slow link, each ACK
+// takes a packet's time longer than the last, and a host may wait for two.
+func (o *Order) queuedRTT(sentAt units.Instant) time.Duration {
+	if o.Overtaken(sentAt) {
+		return 0
+	}
+	return o.sentAt.Add(o.rtt + 2*o.growth).Sub(sentAt)
+}

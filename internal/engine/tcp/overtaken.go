@@ -1,0 +1,93 @@
+package tcp
+
+import (
+	"cmp"
+	"time"
+
+	"pepd/internal/engine/congestion"
+	"pepd/internal/engine/units"
+)
+
+// RACK needs a later segment of the same flow to arrive, and a tail probe is sent once, and never in a recovery. But where flows
+// share a path, another flow's later segment says as much. A flow that has been overtaken so, and hears nothing, probes
+// at once, and again if that happens to the probe. It is only a probe, since a queue for each flow keeps no order between them.
+
+// grace returns how long an ACK may come after that of a later segment.
+func (s *sender) grace(o *congestion.Order) time.Duration {
+	grace := max(s.minRTT()/4, minProbeTime, o.Lateness()*5/4)
+	if s.nxt.Sub(s.una) <= s.mtu.size {
+		return max(grace, ackDelay+minProbeTime)
+	}
+	return grace
+}
+
+// overdueAt returns when the ACK of a segment that has been overtaken should have come.
+func (s *sender) overdueAt(o *congestion.Order, sentAt units.Instant) units.Instant {
+	return sentAt.Add(cmp.Or(o.RTT(), s.rtt.smoothed, initialRTO) + s.grace(o))
+}
+
+// watchOrder runs when a segment is sent.
+func (s *sender) watchOrder(now units.Instant) {
+	if o := s.board.path.Order(); o != nil && s.conn.terms.SACK && !s.noTailProbe {
+		s.overtakenAt = s.overdueAt(o, now)
+	}
+}
+
+// postponeWatch runs after each ACK, as more may be close behind it.
+func (s *sender) postponeWatch(now units.Instant) {
+	if s.board.empty() {
+		s.overtakenAt = units.Never
+	} else if s.overtakenAt != units.Never {
+		s.overtakenAt = max(s.overtakenAt, now.Add(s.grace(s.board.path.Order())))
+	}
+}
+
+// checkOvertaken probes if the flow has been overtaken, and else sets a time to look again. One that has more
+// to send needs no probe.
+func (s *sender) checkOvertaken(now units.Instant) {
+	const looks = 8 // in the time for which the ACK has been awaited
+	b := &s.board
+	s.overtakenAt = units.Never
+	last := b.lastInFlight()
+	if last < 0 || s.state == timedOut || s.force != forceNothing || s.windowClosed() || s.sendable() > 0 {
+		return
+	}
+	o, sentAt := b.path.Order(), b.lastSentAt()
+	if due := s.overdueAt(o, sentAt); now < due || !o.Overtaken(sentAt) {
+		s.overtakenAt = max(due, now.Add(max(now.Sub(sentAt)/looks, minProbeTime)))
+		return
+	}
+	s.conn.stats.TailProbes++
+	s.tailProbe, s.probeResent, s.probeAt = mark{b.records.At(last).End, true}, true, units.Never
+	if s.force = forceLastInFlight; last == b.records.Len()-1 {
+		s.force = forceTail
+	}
+	s.armRTO(now)
+}
+
+// probedInVain has the path's flows wait twice as long. A segment that has been probed for gives no sample of its lateness.
+func (s *sender) probedInVain(now units.Instant) {
+	if o := s.board.path.Order(); o != nil {
+		o.Late(now, 2*s.grace(o))
+	}
+}
+
+// lastSentAt returns when the last segment left, of those that have not been acknowledged.
+func (b *scoreboard) lastSentAt() units.Instant {
+	at := b.tail().stamp.SentAt
+	if n := b.rack.resends.Len(); n > 0 {
+		if i := b.records.find(b.rack.resends.At(n - 1).seq); i < b.records.Len() {
+			at = max(at, b.records.At(i).stamp.SentAt)
+		}
+	}
+	return at
+}
+
+// lastInFlight returns the index of the highest record in flight, or -1.
+func (b *scoreboard) lastInFlight() int {
+	i := b.records.Len() - 1
+	for i >= 0 && b.records.At(i).fate != inFlight {
+		i--
+	}
+	return i
+}
