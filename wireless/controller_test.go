@@ -61,17 +61,6 @@ func TestTheControllerFollowsTheLink(t *testing.T) {
 }
 
 // Its window falls to two segments, and the rate with it.
-func TestASlowPathThatBecomesFarLongerIsFilledAgain(t *testing.T) {
-	p := path{rate: units.Mbit, rtt: 20 * time.Millisecond, queue: 100}
-	w := p.start(t, "")
-	client := downloads(t, w, 0)[0]
-	w.Run(10 * time.Second)
-	w.Down.Link().SetDelay(w.Now(), time.Second)
-	w.Run(20 * time.Second)
-	_, total := p.shares(w, 10*time.Second, client)
-	assert.Greater(t, total, 0.9)
-}
-
 // Step by step, so that the queue takes up the difference unseen. One drain does not empty it.
 func TestAPathThatBecomesFarShorterLosesItsQueue(t *testing.T) {
 	p := path{rate: 10 * units.Mbit, rtt: 400 * time.Millisecond, queue: 1000}

@@ -3,12 +3,16 @@ package wireless
 import (
 	"time"
 
+	"pepd/internal/engine/congestion"
 	"pepd/internal/engine/units"
 )
 
 // The cross traffic's rate is averaged over two readings, or over this many bytes if that
 // takes longer, up to this time.
 const crossTrafficBytes, crossTrafficTime = 50_000, 2 * time.Second
+
+// crossTrafficMemory is longer than most stalls.
+const crossTrafficMemory = 10 * time.Second
 
 // An inboundCounter is an Interface that also counts what arrives.
 type inboundCounter interface{ BytesReceived() units.Bytes }
@@ -19,6 +23,7 @@ type crossMeter struct {
 	readAt     units.Instant
 
 	rate, total units.Rate // of the others and of all, smoothed
+	mean        units.Rate // the others', over crossTrafficMemory
 	mostly      bool       // theirs, in the last reading
 }
 
@@ -29,7 +34,12 @@ func (m *crossMeter) read(now units.Instant, count units.Bytes) {
 		elapsed := now.Sub(m.readAt)
 		weight := min(max(float64(all)/float64(crossTrafficBytes), elapsed.Seconds()/crossTrafficTime.Seconds()), 0.5)
 		m.rate += (max(0, all-m.own).Per(elapsed) - m.rate).Scale(weight)
+		m.mean += (max(0, all-m.own).Per(elapsed) - m.mean).Scale(elapsed.Seconds() / (elapsed + crossTrafficMemory).Seconds())
 		m.total += (all.Per(elapsed) - m.total).Scale(weight)
 	}
 	m.count, m.own, m.readAt, m.mostly = count, 0, now, all > 2*m.own
+}
+
+func (m *crossMeter) others() congestion.CrossRates {
+	return congestion.CrossRates{Now: m.rate, Mean: m.mean}
 }

@@ -115,7 +115,7 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 	g.carried(now, size)
 	st.link.inbound.own += size + max(1, (size+g.conn.SegmentSize()-1)/g.conn.SegmentSize())*headerBytes
 	if size > 0 {
-		st.steering.SetCrossTraffic(st.link.inbound.rate.Scale(g.payloadShare()))
+		st.steering.SetCrossTraffic(st.link.inbound.others().Scale(g.payloadShare()))
 		st.steering.SetOnOff(st.link.onOff.alone(now))
 	}
 	if size > 0 && size < g.conn.SegmentSize()/2 && g.load() == bundler.Crowded {

@@ -129,7 +129,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	if other := st.busy; other != nil && other != p && now.Sub(st.busyAt) < own.RTT {
 		st.pacer.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), max(own.RTT, other.shared.MinRTT()), st.link.cfg.DelayTarget)
 	}
-	cross := st.link.outbound.rate.Scale(g.payloadShare())
+	cross := st.link.outbound.others().Scale(g.payloadShare())
 	p.shared.SetCrossTraffic(cross)
 	st.pacer.SetCrossTraffic(cross)
 	p.shared.SetOnOff(st.link.onOff.alone(now))

@@ -36,8 +36,17 @@ type crossTraffic struct {
 	longRounds, lossyRounds int
 }
 
-func (c *crossTraffic) set(rate units.Rate) {
-	if c.rate = rate; rate < min(voiceRate, c.best.Scale(voiceShare)) && !c.competing {
+// CrossRates are the cross traffic's rate now, and its mean over many seconds. After a stall a call's packets
+// come all at once, and only the mean tells it from a download.
+type CrossRates struct{ Now, Mean units.Rate }
+
+// Scale returns that part of both.
+func (r CrossRates) Scale(by float64) CrossRates {
+	return CrossRates{r.Now.Scale(by), r.Mean.Scale(by)}
+}
+
+func (c *crossTraffic) set(r CrossRates) {
+	if c.rate = r.Now; min(r.Now, r.Mean) < min(voiceRate, c.best.Scale(voiceShare)) && !c.competing {
 		c.rate = 0
 	}
 }

@@ -95,7 +95,7 @@ func (d *Delay) OnAck(a *Ack) {
 		d.order.Arrived(a.Now, a.RTT)
 		a.Reverse = d.reverse.observe(a.Now, a.Reverse, d.allowance())
 	}
-	if d.observe(a, d.cross.rate, d.phase == drain && d.rounds > 0) {
+	if d.observe(a, d.cross.rate, d.phase == drain && d.rounds > 0 && d.check.trial != larger) {
 		d.endRound(a.Now)
 	}
 	if d.stride.observe(a); a.RTT > 0 {
@@ -241,7 +241,7 @@ func (d *Delay) checkEmpty() {
 }
 
 // SetCrossTraffic says what else is being sent into the path's link.
-func (d *Delay) SetCrossTraffic(rate units.Rate) { d.cross.set(rate) }
+func (d *Delay) SetCrossTraffic(rate CrossRates) { d.cross.set(rate) }
 
 // SetTwoWay says whether bulk data comes the other way too.
 func (d *Delay) SetTwoWay(is bool) { d.twoWay = is }

@@ -197,7 +197,7 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 	f.drained = f.drained || s.draining(since)
 	f.minRTT, f.lowestRTT = lowest(f.minRTT, rtt), lowest(f.lowestRTT, rtt)
 	s.idle.observe(spreadBase+rtt-f.minRTT, s.draining(since))
-	if f.queue = max(0, rtt-f.idleRTT()); rtt <= f.minRTT+s.packetTime() && !f.drained {
+	if f.queue = max(0, rtt-f.idleRTT()); rtt <= f.minRTT+s.packetTime()/2 && !f.drained {
 		f.seenAt, f.lowestRTT, f.drainedRTT = now, 0, 0
 	}
 	s.bulk = f.gain == 0 && f.credit == 0

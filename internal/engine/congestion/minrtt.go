@@ -22,6 +22,14 @@ const (
 	maxPairTime = 20 * time.Millisecond
 )
 
+type trial uint8
+
+const (
+	noTrial trial = iota
+	smaller       // two segments
+	larger        // a quarter more, and at least two segments
+)
+
 // A minRTTCheck is what has been seen since minRTT was last looked at.
 type minRTTCheck struct {
 	at        units.Instant
@@ -31,6 +39,9 @@ type minRTTCheck struct {
 	// These are the mean round trip and the lowest as a drain began.
 	priorRTT, priorMin time.Duration
 	covered            time.Duration // by the drain's window
+	// A trial is a drain that asks whether the round trip follows the window, which it does only on a full link.
+	trial       trial
+	priorWindow units.Bytes
 }
 
 // period reports whether one has ended, and if so whether a drain is due unless the idle round trip has been seen.
@@ -56,38 +67,79 @@ func (d *Delay) checkMinRTT(now units.Instant) {
 		return
 	}
 	seen := c.lowestRTT <= d.minRTT+d.packetTime() && (c.starved || d.idle.seen(d.packetTime()+d.allowance()/2))
-	if d.longQueue() || !d.cross.competing && !d.idle.unproven() && (seen || !due) {
-		*c = minRTTCheck{at: now}
-		d.idle.endPeriod()
+	switch {
+	case d.longQueue():
+	case d.cross.competing || d.idle.unproven() || due && !seen:
+		d.startDrain()
+		return
+	case due && d.inDoubt():
+		d.startDrain()
+		d.try(larger)
 		return
 	}
-	d.startDrain()
+	*c = minRTTCheck{at: now}
+	d.idle.endPeriod()
+}
+
+// inDoubt reports whether a steady round trip is above the lowest by what may be two segments' time, or a longer
+// path. The rate cannot tell: a small window's is that window in a round trip, whatever the round trip is made of.
+func (d *Delay) inDoubt() bool {
+	c := &d.check
+	steady := d.margin() < d.packetTime() && d.last.meanRTT() < c.lowestRTT+d.packetTime()/2
+	return steady && !c.starved && c.lowestRTT > d.minRTT+shortestRound
 }
 
 func (d *Delay) startDrain() {
+	c := &d.check
 	d.enter(drain)
-	if d.check.priorRTT, d.check.priorMin = d.last.meanRTT(), d.minRTT; !d.cross.competing {
-		// The rate leaves pauses out, so the path may hold less. The last round may have had a long silence in it.
-		rate := min(d.rate, max(d.last.delivered.Per(d.last.length), d.rate/2))
-		d.check.covered = scale(d.minRTT+d.idle.mean, drainShare)
-		d.cwnd = max(rate.Over(d.check.covered+scale(d.reverse.delay, drainShare)), minSegments*d.mss)
+	if c.priorRTT, c.priorMin, c.priorWindow = d.last.meanRTT(), d.minRTT, d.cwnd-d.cwnd%d.mss; d.cross.competing {
+		return
 	}
+	// The rate leaves pauses out, so the path may hold less. The last round may have had a long silence in it.
+	rate := min(d.rate, max(d.last.delivered.Per(d.last.length), d.rate/2))
+	c.covered = scale(d.minRTT+d.idle.mean, drainShare)
+	switch d.cwnd = rate.Over(c.covered + scale(d.reverse.delay, drainShare)); {
+	case d.cwnd >= minSegments*d.mss || rate.TimeFor(2*d.mss) <= maxPairTime || d.idle.bunched():
+		d.cwnd = max(d.cwnd, minSegments*d.mss)
+	case c.priorWindow >= minSegments*d.mss: // on a slow link that is a long queue, which would pass for the path
+		d.try(smaller)
+	default:
+		d.try(larger)
+	}
+}
+
+func (d *Delay) try(t trial) {
+	if d.check.trial, d.cwnd = t, 2*d.mss; t == larger {
+		d.cwnd = d.check.priorWindow + max(d.cwnd, d.check.priorWindow/4)
+	}
+}
+
+// wasFull reports whether a trial has moved the round trip by at least half of what it would on a full link, or down by a segment's share.
+func (d *Delay) wasFull() bool {
+	c := &d.check
+	step := max(d.mss, (d.cwnd-c.priorWindow)/2)
+	return c.trial != noTrial && (d.recentRTTs[0]-c.priorRTT).Abs() >= c.priorWindow.Per(c.priorRTT).TimeFor(step)
 }
 
 func (d *Delay) endDrain(now units.Instant) {
 	if d.rounds < drainRounds {
 		return
 	}
+	c := &d.check
 	d.enter(track)
-	d.cross.drained(d.check.priorRTT, d.last.minRTT)
-	// Data takes two segments' time longer than a handshake, and the law has segments for that already.
+	d.cross.drained(c.priorRTT, d.last.minRTT)
+	rtt := c.lowestRTT
+	if c.trial != larger {
+		// Data takes two segments' time longer than a handshake, and the law has segments for that already.
+		rtt -= min(d.rate.TimeFor(2*d.mss), maxPairTime)
+	}
 	// A round trip that the drain's own window has filled says nothing of the path.
-	if rtt := d.check.lowestRTT - min(d.rate.TimeFor(2*d.mss), maxPairTime); rtt > max(d.minRTT, d.check.covered) {
+	if rtt > max(d.minRTT, c.covered) && !d.wasFull() {
 		d.minRTT = rtt
 	}
 	d.idle.endDrain(d.minRTT, false)
 	// A round trip that has fallen with the window may still have a queue in it.
-	falling := d.minRTT+d.packetTime() < scale(d.check.priorMin, slowdown) && !d.cross.competing
+	falling := d.minRTT+d.packetTime() < scale(c.priorMin, slowdown) && !d.cross.competing
 	d.cwnd, d.check, d.resumedAt, d.heldUntil = max(d.cwnd, d.law()), minRTTCheck{at: now}, now, now
 	if falling {
 		d.startDrain()

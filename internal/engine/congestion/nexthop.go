@@ -45,7 +45,7 @@ func (t *NextHopPacer) Engage(now units.Instant, mss, flight units.Bytes, rtt, t
 }
 
 // SetCrossTraffic is like Delay's.
-func (t *NextHopPacer) SetCrossTraffic(rate units.Rate) {
+func (t *NextHopPacer) SetCrossTraffic(rate CrossRates) {
 	if t.delay != nil {
 		t.delay.SetCrossTraffic(rate)
 	}

@@ -150,7 +150,7 @@ func (s *Steering) endRound(now units.Instant) {
 }
 
 // SetCrossTraffic says what else comes in by the link.
-func (s *Steering) SetCrossTraffic(rate units.Rate) { s.cross.set(rate) }
+func (s *Steering) SetCrossTraffic(rate CrossRates) { s.cross.set(rate) }
 
 // SetOnOff says whether on-off traffic has the link to itself.
 func (s *Steering) SetOnOff(is bool) { s.onOff = is }
