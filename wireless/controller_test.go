@@ -62,22 +62,6 @@ func TestTheControllerFollowsTheLink(t *testing.T) {
 
 // Its window falls to two segments, and the rate with it.
 // Step by step, so that the queue takes up the difference unseen. One drain does not empty it.
-func TestAPathThatBecomesFarShorterLosesItsQueue(t *testing.T) {
-	p := path{rate: 10 * units.Mbit, rtt: 400 * time.Millisecond, queue: 1000}
-	w := p.start(t, "")
-	client := downloads(t, w, 0)[0]
-	w.Run(10 * time.Second)
-	for delay := p.rtt / 2; delay >= 0; delay -= 2 * time.Millisecond {
-		w.Down.Link().SetDelay(w.Now(), delay)
-		w.Run(30 * time.Millisecond)
-	}
-	p.rtt /= 2
-	w.Run(24 * time.Second)
-	_, total, queue := p.beside(w, client)
-	assert.Greater(t, total, 0.95)
-	assert.Less(t, queue, p.rtt/4)
-}
-
 // Some radios serve a user in turns, and some pause at random. Neither is a reason to send less.
 func TestALinkThatDeliversInBurstsIsFull(t *testing.T) {
 	const length = 20 * time.Second

@@ -11,6 +11,11 @@ import (
 	"pepd/internal/lab/sim"
 )
 
+var sentAndSteered = map[string]func(*testing.T, *sim.World) (receiver *sim.Socket){
+	"sent":    func(t *testing.T, w *sim.World) *sim.Socket { return downloads(t, w, 0)[0] },
+	"steered": func(t *testing.T, w *sim.World) *sim.Socket { return inflows(t, w, sim.Stack{})[0] },
+}
+
 func TestAPathThatBecomesLongerIsFilledAgain(t *testing.T) {
 	const ms = time.Millisecond
 	for _, c := range []struct {
@@ -21,10 +26,7 @@ func TestAPathThatBecomesLongerIsFilledAgain(t *testing.T) {
 		// These grow by no more than the few segments that the window has to spare.
 		{2 * units.Mbit, 20 * ms, 50 * ms}, {10 * units.Mbit, 8 * ms, 20 * ms}, {20 * units.Mbit, 4 * ms, 15 * ms}, {50 * units.Mbit, 9500 * time.Microsecond, 15 * ms},
 	} {
-		for name, open := range map[string]func(*testing.T, *sim.World) *sim.Socket{
-			"sent":    func(t *testing.T, w *sim.World) *sim.Socket { return downloads(t, w, 0)[0] },
-			"steered": func(t *testing.T, w *sim.World) *sim.Socket { return inflows(t, w, sim.Stack{})[0] },
-		} {
+		for name, open := range sentAndSteered {
 			t.Run(fmt.Sprint(name, " ", c.rate, " ", c.to), func(t *testing.T) {
 				t.Parallel()
 				p := path{rate: c.rate, rtt: c.from, queue: 1000}
@@ -38,6 +40,51 @@ func TestAPathThatBecomesLongerIsFilledAgain(t *testing.T) {
 				assert.Greater(t, total, 0.9)
 			})
 		}
+	}
+}
+
+// Each flow that was there takes another part of the added delay for a queue of its ACKs, and a new one none of it.
+func TestFlowsThatDisagreeOnALongerPathFillIt(t *testing.T) {
+	const ms = time.Millisecond
+	for _, flows := range []struct{ old, fresh int }{{4, 0}, {1, 1}, {1, 3}} {
+		for _, delay := range []struct{ down, up time.Duration }{{15 * ms, 15 * ms}, {25 * ms, 25 * ms}, {60 * ms, 60 * ms}, {30 * ms, 100 * ms}} {
+			t.Run(fmt.Sprint(flows, delay.down, delay.up), func(t *testing.T) {
+				t.Parallel()
+				p := path{rate: 6 * units.Mbit, rtt: 20 * ms, queue: 1000}
+				w := p.start(t, "")
+				clients := downloads(t, w, make([]uint8, flows.old)...)
+				w.Run(3 * time.Second)
+				w.Down.Link().SetDelay(w.Now(), delay.down)
+				w.Up.Link().SetDelay(w.Now(), delay.up)
+				w.Run(3 * time.Second)
+				clients = append(clients, downloads(t, w, make([]uint8, flows.fresh)...)...)
+				w.Run(20 * time.Second)
+				call := w.Call()
+				_, total := p.shares(w, 4*time.Second, clients...)
+				assert.Greater(t, total, 0.92)
+				assert.Less(t, call.Percentile(50)-delay.down-delay.up, 30*ms)
+			})
+		}
+	}
+}
+
+func TestAPathThatBecomesFarShorterLosesItsQueue(t *testing.T) {
+	for name, open := range sentAndSteered {
+		t.Run(name, func(t *testing.T) {
+			p := path{rate: 10 * units.Mbit, rtt: 400 * time.Millisecond, queue: 1000}
+			w := p.start(t, "")
+			receiver := open(t, w)
+			w.Run(10 * time.Second)
+			for delay := p.rtt / 2; delay >= 0; delay -= 2 * time.Millisecond {
+				w.Down.Link().SetDelay(w.Now(), delay)
+				w.Run(30 * time.Millisecond)
+			}
+			p.rtt /= 2
+			w.Run(map[string]time.Duration{"sent": 24 * time.Second, "steered": 64 * time.Second}[name])
+			_, total, queue := p.beside(w, receiver)
+			assert.Greater(t, total, 0.95)
+			assert.Less(t, queue, p.rtt/4)
+		})
 	}
 }
 

@@ -27,11 +27,12 @@ type Delay struct {
 	calmRounds  int        // since the last one with congestion
 	backoff     float64    // the share of our usual queue that the buffer has room for
 
-	order   Order
-	service serviceClock
-	stride  stride
-	twoWay  bool // bulk data comes the other way too
-	mixed   bool // the ACKs are those of several hosts, so their gaps are not the link's
+	agreement agreement
+	order     Order
+	service   serviceClock
+	stride    stride
+	twoWay    bool // bulk data comes the other way too
+	mixed     bool // the ACKs are those of several hosts, so their gaps are not the link's
 	// heldUntil is the end of the last drain or regrowth, in which the window and not the link set the rate.
 	heldUntil units.Instant
 
@@ -99,7 +100,7 @@ func (d *Delay) OnAck(a *Ack) {
 		d.endRound(a.Now)
 	}
 	if d.stride.observe(a); a.RTT > 0 {
-		d.check.lowestRTT = lowest(d.check.lowestRTT, a.RTT-a.Reverse)
+		d.check.lowestRTT = lowest(d.check.lowestRTT, d.forwardRTT(a))
 	}
 	d.check.starved = d.check.starved || a.AppLimited
 	earned := a.Delivered

@@ -77,8 +77,9 @@ type Inflow struct {
 	minRTT, lowestRTT time.Duration // the latter since the former was last seen
 	queue             time.Duration
 	seenAt            units.Instant
+	priorMin          time.Duration // minRTT as the last drain began
 	drainedRTT        time.Duration // the lowest up to the last drain
-	unsure            bool          // of minRTT, since it began behind a queue or has seen a longer one
+	unsure            bool          // of minRTT, since it began behind a queue or has seen another
 	drained           bool          // it has taken part in the drain in hand
 
 	gain        float64    // of a search, or 0
@@ -192,7 +193,11 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 		// In a fade a drain may fail to empty the queue, so a large rise must be seen twice.
 		f.minRTT = min(f.lowestRTT, max(f.minRTT+s.allowance()/4, f.drainedRTT))
 		f.drainedRTT, f.lowestRTT, f.drained = f.lowestRTT, 0, false
-		f.unsure = f.drainedRTT > f.minRTT
+		// One that has fallen with the window may still have a queue in it.
+		f.unsure = f.drainedRTT > f.minRTT || f.minRTT+s.packetTime() < scale(f.priorMin, slowdown) && !s.varies()
+	}
+	if !f.drained {
+		f.priorMin = f.minRTT
 	}
 	f.drained = f.drained || s.draining(since)
 	f.minRTT, f.lowestRTT = lowest(f.minRTT, rtt), lowest(f.lowestRTT, rtt)

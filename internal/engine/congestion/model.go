@@ -149,14 +149,18 @@ func (m *model) observe(a *Ack, crossRate units.Rate, draining bool) bool {
 		if prompt || !a.AppLimited && a.InFlight >= 2*m.mss { // with more on its way, an ACK has waited for no timer
 			m.idle.observe(a.RTT-a.Reverse, draining)
 		}
+		m.minRTT = lowest(m.minRTT, m.forwardRTT(a))
 		m.observeRTT(a.Now, a.RTT-a.Reverse)
 	}
 	m.observeLoss(a, m.rate+crossRate)
 	return ended
 }
 
+// forwardRTT returns an ACK's round trip as a bound on the lowest. No more of its time in queues is left out than
+// the window covers, since flows that have seen the path grow may not yet agree on that.
+func (m *model) forwardRTT(a *Ack) time.Duration { return a.RTT - min(a.Reverse, m.reverse.delay) }
+
 func (m *model) observeRTT(now units.Instant, rtt time.Duration) {
-	m.minRTT = lowest(m.minRTT, rtt)
 	m.current.observeRTT(rtt)
 	m.maxRTT.add(now, rtt, max(meanMemory, 5*m.minRTT))
 	m.standingRTT.add(now, rtt, m.standingPeriod())

@@ -34,6 +34,8 @@ type OneWay struct {
 	// The bounds of the first one's moment, and those of a tick in nanoseconds.
 	earliest, latest  units.Instant
 	shortest, longest float64
+
+	excess time.Duration // see agreement
 }
 
 // Outbound takes a round trip that has just ended, and the timestamp of the answer. It returns
@@ -81,4 +83,20 @@ func (o *OneWay) place(now units.Instant, rtt time.Duration, stamp packet.Timest
 	}
 	o.moment = min(max(o.moment.Add(time.Duration(tick*float64(step))), earliest), latest)
 	return true
+}
+
+// agreement has the flows of one path tell the same delay for ACKs that come together. Each flow that has seen the path
+// grow takes another part of that for a queue, and a new one none of it. The lowest figure is the one to trust.
+type agreement struct {
+	clock *OneWay // of the last ACK
+	delay time.Duration
+}
+
+func (a *agreement) adjust(clock *OneWay, delay time.Duration) time.Duration {
+	const gain, leak = 0.05, 0.001 // or noise would add up in all flows alike
+	if a.clock != nil && a.clock != clock {
+		clock.excess = max(0, scale(clock.excess, 1-leak)+scale(delay-clock.excess-a.delay, gain))
+	}
+	a.clock, a.delay = clock, max(0, delay-clock.excess)
+	return a.delay
 }

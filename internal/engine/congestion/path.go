@@ -210,8 +210,13 @@ func (p *Path) MinRTT() time.Duration {
 	return 0
 }
 
-// Delayed records how long the ACK in hand has spent in queues.
-func (p *Path) Delayed(by time.Duration) { p.pending.Reverse, p.pending.Stamped = by, true }
+// Delayed records how long the ACK in hand has spent in queues, by its flow's clock.
+func (p *Path) Delayed(clock *OneWay, by time.Duration) {
+	if d, ok := p.ctrl.(*Delay); ok {
+		by = d.agreement.adjust(clock, by)
+	}
+	p.pending.Reverse, p.pending.Stamped = by, true
+}
 
 // Prompt records that the ACK in hand did not wait for a timer.
 func (p *Path) Prompt() { p.pending.Prompt = true }

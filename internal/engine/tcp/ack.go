@@ -98,7 +98,7 @@ func (s *sender) divideDelay(now units.Instant, seg *packet.Segment) {
 		s.oneWay = &congestion.OneWay{}
 	}
 	if s.oneWay != nil {
-		b.path.Delayed(s.oneWay.Inbound(now, b.got.rtt, seg.TSVal))
+		b.path.Delayed(s.oneWay, s.oneWay.Inbound(now, b.got.rtt, seg.TSVal))
 	}
 }
 
