@@ -60,8 +60,6 @@ func TestTheControllerFollowsTheLink(t *testing.T) {
 	}
 }
 
-// Its window falls to two segments, and the rate with it.
-// Step by step, so that the queue takes up the difference unseen. One drain does not empty it.
 // Some radios serve a user in turns, and some pause at random. Neither is a reason to send less.
 func TestALinkThatDeliversInBurstsIsFull(t *testing.T) {
 	const length = 20 * time.Second

@@ -68,6 +68,7 @@ func TestFlowsThatDisagreeOnALongerPathFillIt(t *testing.T) {
 	}
 }
 
+// Step by step, so that the queue takes up the difference unseen. One drain does not empty it.
 func TestAPathThatBecomesFarShorterLosesItsQueue(t *testing.T) {
 	for name, open := range sentAndSteered {
 		t.Run(name, func(t *testing.T) {

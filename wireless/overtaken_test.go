@@ -137,3 +137,23 @@ func TestASilentLinkIsProbedOftenOnlyWithBytes(t *testing.T) {
 	assert.Less(t, w.Down.Link().Stats().BytesOffered-offered, 20*units.KiB)
 	require.True(t, w.RunUntil(time.Minute, func() bool { return client.Received == 11_400 }))
 }
+
+func TestAFlowThatIsAlwaysOvertakenStillFindsItsBlackHole(t *testing.T) {
+	const port = 80
+	w := bloatPath.start(t, noCopies)
+	_, bulk := simtest.Connect(t, w, sim.Dial{Port: port + 1})
+	bulk.Write(sim.Endless)
+	client, server := simtest.Connect(t, w, sim.Dial{Port: port})
+	w.Run(time.Second)
+	dropped := 0
+	simtest.Watch(w.Down, func(p *packet.Packet) bool {
+		if p.Src().Port() == port && len(p.Payload) > 1200 {
+			dropped++
+			return false
+		}
+		return true
+	})
+	simtest.Transfer(t, w, server, client, 2*1448)
+	assert.Positive(t, simtest.Radio(w).MTUReductions)
+	assert.Less(t, dropped, 20)
+}

@@ -81,7 +81,7 @@ func (r *timeoutRadio) Expired(now units.Instant) (silent bool, probeIn time.Dur
 		s.stalls++
 		s.stalled[g] = s.stalls
 	}
-	if s.prober == nil && g.timeouts.Probes() {
+	if (s.prober == nil || !s.prober.timeouts.Probes()) && g.timeouts.Probes() {
 		s.prober = g
 	}
 	if s.prober != g {

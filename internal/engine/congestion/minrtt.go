@@ -27,7 +27,7 @@ type trial uint8
 const (
 	noTrial trial = iota
 	smaller       // two segments
-	larger        // a quarter more, and at least two segments
+	larger        // by a quarter, or by two segments if that is more
 )
 
 // A minRTTCheck is what has been seen since minRTT was last looked at.

@@ -94,8 +94,8 @@ type agreement struct {
 
 func (a *agreement) adjust(clock *OneWay, delay time.Duration) time.Duration {
 	const gain, leak = 0.05, 0.001 // or noise would add up in all flows alike
-	if a.clock != nil && a.clock != clock {
-		clock.excess = max(0, scale(clock.excess, 1-leak)+scale(delay-clock.excess-a.delay, gain))
+	if clock.excess = scale(clock.excess, 1-leak); a.clock != nil && a.clock != clock {
+		clock.excess = max(0, clock.excess+scale(delay-clock.excess-a.delay, gain))
 	}
 	a.clock, a.delay = clock, max(0, delay-clock.excess)
 	return a.delay

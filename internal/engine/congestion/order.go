@@ -6,8 +6,12 @@ import (
 	"pepd/internal/engine/units"
 )
 
-// latenessMemory is how long the longest wait behind later packets is kept in mind.
-const latenessMemory = 10 * time.Second
+const (
+	// latenessMemory is how long the longest wait behind later packets is kept in mind, and latenessMargin what is allowed for.
+	latenessMemory, latenessMargin = 10 * time.Second, 1.25
+	// maxGrowth is a segment's time on the slowest of links. More was a stall.
+	maxGrowth = 500 * time.Millisecond
+)
 
 // An Order is the order in which a shared path delivers its flows' packets.
 type Order struct {
@@ -15,6 +19,7 @@ type Order struct {
 	sentAt      units.Instant
 	rtt, growth time.Duration
 	lateness    recentMax
+	hastyAt     units.Instant
 }
 
 // Order returns nil unless the path is of the kind that flows share.
@@ -29,20 +34,27 @@ func (p *Path) Order() *Order {
 func (o *Order) Arrived(now units.Instant, rtt time.Duration) {
 	sentAt := now.Add(-rtt)
 	if sentAt < o.sentAt {
-		o.Late(now, rtt-o.rtt)
+		o.late(now, rtt-o.rtt)
 		return
 	}
-	o.sentAt, o.rtt, o.growth = sentAt, rtt, max(0, rtt-o.rtt)
+	o.sentAt, o.rtt, o.growth = sentAt, rtt, min(max(0, rtt-o.rtt), maxGrowth)
 	o.lateness.advance(now, latenessMemory)
 }
 
-// Late says that a packet has taken that much longer than a later one.
-func (o *Order) Late(now units.Instant, by time.Duration) {
+func (o *Order) late(now units.Instant, by time.Duration) {
 	o.lateness.add(now, min(by, latenessMemory), latenessMemory)
 }
 
-// Lateness returns the most that one has lately: in a queue for each flow, or for a delayed ACK.
-func (o *Order) Lateness() time.Duration { return o.lateness.get() }
+// Patience returns how much longer than a later packet one may take: in a queue for each flow, or for a delayed ACK.
+func (o *Order) Patience() time.Duration { return scale(o.lateness.get(), latenessMargin) }
+
+// Hasty says that a packet has arrived although it was waited for so long. That doubles Patience, once in a round trip.
+func (o *Order) Hasty(now units.Instant, waited time.Duration) {
+	if now.Sub(o.hastyAt) >= o.rtt {
+		o.hastyAt = now
+		o.late(now, scale(waited, 2/latenessMargin))
+	}
+}
 
 // RTT returns the round trip of the last-sent packet that has arrived, or 0.
 func (o *Order) RTT() time.Duration { return o.rtt }

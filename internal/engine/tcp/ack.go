@@ -53,7 +53,7 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 		}
 	}
 	if b.got.largest > 0 {
-		s.timeouts, s.losses, s.backoff = 0, 0, min(s.backoff, keptBackoff)
+		s.timeouts, s.losses, s.overtakenProbes, s.backoff = 0, 0, 0, min(s.backoff, keptBackoff)
 		if b.got.rtt == 0 && b.empty() {
 			s.endUntimed()
 		}
@@ -212,7 +212,7 @@ func (s *sender) startRecovery(now units.Instant) {
 // readProbeAnswer finds out whether a tail loss probe repaired a loss
 // (RFC 8985 §7.4.2).
 func (s *sender) readProbeAnswer(now units.Instant, seg *packet.Segment, duplicate bool) {
-	if !s.tailProbe.set || seg.Ack.Before(s.tailProbe.seq) {
+	if !s.tailProbe.set {
 		return
 	}
 	dsack, isDSACK := seg.DSACK()
@@ -220,6 +220,7 @@ func (s *sender) readProbeAnswer(now units.Instant, seg *packet.Segment, duplica
 	case s.probeResent && isDSACK && dsack.End == s.tailProbe.seq:
 		s.tailProbe.set = false
 		s.probedInVain(now)
+	case seg.Ack.Before(s.tailProbe.seq):
 	case !s.probeResent, duplicate && seg.NumSACK == 0:
 		s.tailProbe.set = false
 	case seg.Ack.After(s.tailProbe.seq):

@@ -25,7 +25,7 @@ func (c *Conn) Move(now units.Instant, path *congestion.Path, rtt time.Duration,
 	b.convert(inFlight, suspect)
 	for i := range b.records.Len() {
 		r := b.records.At(i)
-		r.counted, r.copied, r.gone = true, true, broken
+		r.counted, r.copied, r.gone, r.missed = true, true, broken, false
 	}
 	b.path, b.rack = path, rack{newest: b.last, fack: b.rack.fack, scanned: s.nxt}
 	s.rtt, s.oneWay = rttEstimator{minRTO: s.rtt.minRTO, guess: rtt}, nil

@@ -12,9 +12,12 @@ import (
 // share a path, another flow's later segment says as much. A flow that has been overtaken so, and hears nothing, probes
 // at once, and again if that happens to the probe. It is only a probe, since a queue for each flow keeps no order between them.
 
+// maxOvertakenProbes in a row go unanswered before the timeout has its turn, which backs off and looks for a black hole.
+const maxOvertakenProbes = 3
+
 // grace returns how long an ACK may come after that of a later segment.
 func (s *sender) grace(o *congestion.Order) time.Duration {
-	grace := max(s.minRTT()/4, minProbeTime, o.Lateness()*5/4)
+	grace := max(s.minRTT()/4, minProbeTime, o.Patience())
 	if s.nxt.Sub(s.una) <= s.mtu.size {
 		return max(grace, ackDelay+minProbeTime)
 	}
@@ -48,8 +51,8 @@ func (s *sender) checkOvertaken(now units.Instant) {
 	const looks = 8 // in the time for which the ACK has been awaited
 	b := &s.board
 	s.overtakenAt = units.Never
-	last := b.lastInFlight()
-	if last < 0 || s.state == timedOut || s.force != forceNothing || s.windowClosed() || s.sendable() > 0 {
+	if b.empty() || s.state == timedOut || s.paused || s.overtakenProbes == maxOvertakenProbes ||
+		s.force != forceNothing || s.windowClosed() || s.sendable() > 0 {
 		return
 	}
 	o, sentAt := b.path.Order(), b.lastSentAt()
@@ -57,7 +60,12 @@ func (s *sender) checkOvertaken(now units.Instant) {
 		s.overtakenAt = max(due, now.Add(max(now.Sub(sentAt)/looks, minProbeTime)))
 		return
 	}
+	last := b.lastInFlight()
+	if last < 0 {
+		return
+	}
 	s.conn.stats.TailProbes++
+	s.overtakenProbes++
 	s.tailProbe, s.probeResent, s.probeAt = mark{b.records.At(last).End, true}, true, units.Never
 	if s.force = forceLastInFlight; last == b.records.Len()-1 {
 		s.force = forceTail
@@ -65,10 +73,10 @@ func (s *sender) checkOvertaken(now units.Instant) {
 	s.armRTO(now)
 }
 
-// probedInVain has the path's flows wait twice as long. A segment that has been probed for gives no sample of its lateness.
+// probedInVain has the path's flows wait longer. A segment that has been probed for gives no sample of its lateness.
 func (s *sender) probedInVain(now units.Instant) {
 	if o := s.board.path.Order(); o != nil {
-		o.Late(now, 2*s.grace(o))
+		o.Hasty(now, s.grace(o))
 	}
 }
 

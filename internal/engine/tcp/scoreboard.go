@@ -104,7 +104,7 @@ func (b *scoreboard) add(block packet.Block, size units.Bytes, stamp *congestion
 // set changes a record's fate.
 func (b *scoreboard) set(r *record, f fate) {
 	b.count(r, -1)
-	r.fate = f
+	r.fate, r.missed = f, r.missed && f != suspect
 	b.count(r, +1)
 	switch {
 	case f == lost:

@@ -42,7 +42,9 @@ type timers struct {
 	unsampled   bool  // no round trip has been measured since the last probe
 	expired     bool  // the timer has, in this flight and since the last sample
 	untimed     uint8 // flights since the last sample in which the timer expired
-	silentSince units.Instant
+	// overtakenProbes have been sent since a segment was last delivered.
+	overtakenProbes uint8
+	silentSince     units.Instant
 }
 
 var stoppedTimers = timers{

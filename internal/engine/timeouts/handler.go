@@ -82,7 +82,10 @@ type episode struct {
 func New(cfg config.Timeouts, radio Radio) *Handler { return &Handler{cfg: cfg, radio: radio} }
 
 // Probes reports whether the flow's timeouts cost a byte rather than a segment.
-func (h *Handler) Probes() bool { return h.cfg.Detection == config.DetectAuto }
+func (h *Handler) Probes() bool {
+	_, gaveUp := h.detector.(conventional)
+	return h.cfg.Detection == config.DetectAuto && !gaveUp
+}
 
 // Moved drops any timeout in hand, as the connection is on another path.
 func (h *Handler) Moved() { h.detector, h.dsack = nil, nil }
@@ -109,7 +112,7 @@ func (h *Handler) Expired(now units.Instant, t tcp.Timeout) {
 		h.detector.expire(t, first)
 	}
 	h.answered, h.progressed = false, false
-	if _, cheap := h.detector.(*byteProbe); cheap && probeIn > 0 {
+	if probeIn > 0 && h.Probes() {
 		t.RetryWithin(now, probeIn)
 	}
 }

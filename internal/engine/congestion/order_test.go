@@ -1,0 +1,35 @@
+package congestion
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"pepd/internal/engine/units"
+)
+
+func TestWhatIsQueuedBehindADeliveryIsAwaitedForTwoGapsButNotForTwoStalls(t *testing.T) {
+	const rtt = 50 * time.Millisecond
+	sentAt := units.Instant(0).Add(time.Second)
+	for gap, wait := range map[time.Duration]time.Duration{400 * time.Millisecond: 800 * time.Millisecond, 10 * time.Second: time.Second} {
+		var o Order
+		o.Arrived(sentAt.Add(rtt), rtt)
+		o.Arrived(sentAt.Add(rtt+gap), rtt+gap)
+		assert.Equal(t, rtt+gap+wait, o.queuedRTT(sentAt))
+		assert.Zero(t, o.queuedRTT(sentAt-1), "it has been overtaken")
+	}
+}
+
+func TestTheNeedlessProbesOfOneRoundTripDoubleThePatienceOnce(t *testing.T) {
+	const rtt, waited = 100 * time.Millisecond, 20 * time.Millisecond
+	var o Order
+	now := units.Instant(0).Add(time.Second)
+	o.Arrived(now, rtt)
+	for range 8 {
+		o.Hasty(now, max(waited, o.Patience()))
+	}
+	assert.Equal(t, 2*waited, o.Patience())
+	o.Hasty(now.Add(rtt), o.Patience())
+	assert.Equal(t, 4*waited, o.Patience())
+}
