@@ -137,7 +137,11 @@ func (d *Delay) endDrain(now units.Instant) {
 	if rtt > max(d.minRTT, c.covered) && !d.wasFull() {
 		d.minRTT = rtt
 	}
-	d.idle.endDrain(d.minRTT, false)
+	if c.trial == larger {
+		d.idle.endPeriod() // it has not seen the path without our queue
+	} else {
+		d.idle.endDrain(d.minRTT, false)
+	}
 	// A round trip that has fallen with the window may still have a queue in it.
 	falling := d.minRTT+d.packetTime() < scale(c.priorMin, slowdown) && !d.cross.competing
 	d.cwnd, d.check, d.resumedAt, d.heldUntil = max(d.cwnd, d.law()), minRTTCheck{at: now}, now, now
