@@ -299,8 +299,13 @@ func (d *Delay) SendRate() units.Rate {
 // overdraft says after what silence, and then how often, a full window may be exceeded. One
 // burst of loss can take all of a small window or its ACKs, which would cost a timeout.
 func (d *Delay) overdraft(inFlight units.Bytes) (silence, gap time.Duration, allowed bool) {
+	most := lossySegments * d.mss
+	if d.loss.short.lost == 0 && d.rate.TimeFor(most) > stallTime {
+		// All loss has met a queue, and may have been its overflow. The silence may then be a stall, and a slow link's queue has room for few.
+		most = min(most, d.cwnd+2*d.mss)
+	}
 	return d.idleRTT() + d.allowance() + 2*d.packetTime(), d.rate.TimeFor(d.mss),
-		d.loss.all() > 0 && d.loss.random() > lossyLink && inFlight+d.mss <= lossySegments*d.mss
+		d.loss.all() > 0 && d.loss.random() > lossyLink && inFlight+d.mss <= most
 }
 
 // Window implements Controller.

@@ -55,3 +55,20 @@ func TestOnlyBunchedDelayIsSpread(t *testing.T) {
 	assert.Zero(t, spread(1))
 	assert.InDelta(t, rtt-lowestRTT-wifiWait-shortestRound-2*time.Millisecond+maxSwing, spread(5), float64(time.Millisecond))
 }
+
+func TestASlowLinkWhoseLossHasAllMetAQueueIsOverdrawnByTwoSegments(t *testing.T) {
+	const segment = 1448
+	most := func(rate units.Rate, met queueMet) (segments units.Bytes) {
+		d := NewDelay(0, Start{MSS: segment, RTT: 400 * time.Millisecond})
+		d.rate, d.cwnd = rate, 6*segment
+		d.loss.observe(20, 2, met)
+		for segments = 6; ; segments++ {
+			if _, _, allowed := d.overdraft(segments * segment); !allowed {
+				return segments
+			}
+		}
+	}
+	assert.EqualValues(t, 8, most(128*units.Kbit, longQueue))
+	assert.EqualValues(t, lossySegments, most(128*units.Kbit, noQueue))
+	assert.EqualValues(t, lossySegments, most(3*units.Mbit, longQueue))
+}
