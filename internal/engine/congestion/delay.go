@@ -119,8 +119,16 @@ func (d *Delay) OnAck(a *Ack) {
 		d.follow(a, served)
 		d.cwnd = max(min(d.cwnd+earned, d.law()), d.cross.window(d.recentRTTs[0]+d.reverse.delay))
 	case drain:
-		d.rateAt = a.Now
+		if d.rateAt = a.Now; d.waited(a) && !d.mixed && !d.cross.competing {
+			d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)
+		}
 	}
+}
+
+// waited reports whether an ACK's data has met a longer queue than the law allows. The link has then set the rate,
+// although the window held back.
+func (d *Delay) waited(a *Ack) bool {
+	return a.RTT-a.Reverse > d.idleRTT()+d.allowance()+d.packetTime()
 }
 
 // follow moves the rate by the time in which the link has served an ACK's data. Gaps that come of a lack of data or of heavy
@@ -128,7 +136,7 @@ func (d *Delay) OnAck(a *Ack) {
 func (d *Delay) follow(a *Ack, served time.Duration) {
 	starved := a.AppLimited && !d.ownQueue(a.InFlight)
 	s := rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, starved}
-	if d.mixed || starved || a.RateSince < d.heldUntil || d.last.overflowed() || d.current.overflowed() {
+	if d.mixed || starved || a.RateSince < d.heldUntil && !d.waited(a) || d.last.overflowed() || d.current.overflowed() {
 		d.smooth(s)
 		return
 	}

@@ -72,3 +72,33 @@ func TestASlowLinkWhoseLossHasAllMetAQueueIsOverdrawnByTwoSegments(t *testing.T)
 	assert.EqualValues(t, lossySegments, most(128*units.Kbit, noQueue))
 	assert.EqualValues(t, lossySegments, most(3*units.Mbit, longQueue))
 }
+
+// A round trip in a fade takes seconds, and a drain and the round after it are three.
+func TestTheRateFollowsAFadeThatMeetsADrain(t *testing.T) {
+	const segment, idleRTT, perRound = 1000, 100 * time.Millisecond, 20
+	for name, roundsBefore := range map[string]int{"in it": 0, "just after it": drainRounds} {
+		var now units.Instant
+		d := NewDelay(now, Start{MSS: segment, RTT: idleRTT})
+		round := func(rtt time.Duration) {
+			since := now.Add(-idleRTT)
+			for i := range perRound {
+				now = now.Add(rtt / perRound)
+				d.OnAck(&Ack{
+					Now: now, Delivered: segment, Packets: 1, RTT: now.Sub(since) - idleRTT/perRound*time.Duration(i+1), NewRound: i == 0,
+					Rate: units.Bytes(perRound * segment).Per(now.Sub(since)), RateSince: since,
+				})
+			}
+		}
+		for range 6 {
+			round(idleRTT)
+		}
+		before := d.rate
+		d.startDrain()
+		for range roundsBefore {
+			round(idleRTT)
+		}
+		require.Equal(t, before, d.rate, name)
+		round(50 * idleRTT)
+		assert.Less(t, d.rate, before/10, name)
+	}
+}
