@@ -72,7 +72,7 @@ func (l *Link) Join(now units.Instant, hop, addr netip.Addr, policy *config.Poli
 	cfg.Nagle, cfg.NoLimitedTransmit, cfg.NoTailProbe = sender.Nagle, !sender.LimitedTransmit, !sender.TailProbe
 	cfg.CountPackets = !sender.ByteCounting && p.shared == nil
 	g.timeouts = timeouts.New(policy.Timeouts, (*timeoutRadio)(g))
-	cfg.TimeoutHandler = g.timeouts
+	cfg.TimeoutHandler, cfg.CheapTimeouts = g.timeouts, g.timeouts.Probes()
 	g.conn = tcp.New(now, cfg)
 	g.steer()
 	g.bundler = bundler.New(g.conn, policy.Thin, (*bundlerRadio)(g))

@@ -25,6 +25,7 @@ type silence struct {
 	stalled map[*Leg]int // that have timed out since, numbered in the order in which they did
 	stalls  int
 	prober  *Leg
+	nudgeAt units.Instant // when the next of them may probe, so that together they do not fill a slow link
 }
 
 func (s *silence) heard(now units.Instant, by *Leg) {
@@ -42,7 +43,8 @@ func (s *silence) heard(now units.Instant, by *Leg) {
 		// small to be worth waiting for them.
 		wait := g.roundTrip()
 		if g.timeouts.Probes() {
-			wait = 0
+			wait = max(0, s.nudgeAt.Sub(now))
+			s.nudgeAt = now.Add(wait + g.segmentTime()/2)
 		}
 		g.conn.Nudge(now, wait)
 		g.owner.Reschedule()
@@ -61,6 +63,15 @@ func (s *silence) forget(g *Leg) {
 // no sample yet, and waits as long as its first timeout does (RFC 6298 §2.1).
 func (g *Leg) roundTrip() time.Duration {
 	return cmp.Or(g.conn.MinRTT(), g.peer.expectedRTT, time.Second)
+}
+
+// segmentTime is how long the radio takes for a segment. In a fade, probes that came more often would crowd out the data.
+func (g *Leg) segmentTime() time.Duration {
+	const longest = 500 * time.Millisecond // the fade may have ended
+	if g.peer.shared == nil {
+		return 0
+	}
+	return min(g.peer.shared.SendRate().TimeFor(g.conn.SegmentSize()), longest)
 }
 
 // A timeoutRadio is a Leg as its timeouts.Radio.
@@ -87,5 +98,5 @@ func (r *timeoutRadio) Expired(now units.Instant) (silent bool, probeIn time.Dur
 	if s.prober != g {
 		return true, 0
 	}
-	return true, max(rtt, minProbeInterval, quiet/silencePerProbe)
+	return true, max(rtt, minProbeInterval, quiet/silencePerProbe, g.segmentTime())
 }

@@ -13,6 +13,8 @@ const (
 	quantumTime = time.Millisecond
 	// pacingSlack is how much lost time a late wake-up may make good.
 	pacingSlack = 2 * time.Millisecond
+	// longestGap keeps a rate that was measured on a few probes' bytes from putting off the data that would correct it.
+	longestGap = 2 * time.Second
 )
 
 // A Path accounts for the data in flight toward one destination: it paces it,
@@ -24,6 +26,9 @@ type Path struct {
 	mss      units.Bytes
 	inFlight units.Bytes
 	limited  units.Bytes // WindowLimited holds until this much has been delivered
+	// aside is what has timed out and awaits a verdict. The last of it left at asideSentAt.
+	aside       units.Bytes
+	asideSentAt units.Instant
 
 	sendAt, sentAt units.Instant
 	burst          units.Bytes // what may still go unpaced
@@ -101,8 +106,8 @@ func (p *Path) InFlight() units.Bytes { return p.inFlight }
 // Allowance returns how much may be sent now. If that is nothing, retry says
 // when to ask again; it is Never if only an ACK can help.
 func (p *Path) Allowance(now units.Instant) (n units.Bytes, retry units.Instant) {
-	room := p.ctrl.Window() - p.inFlight
-	if room < p.mss && p.inFlight > 0 {
+	room := p.Room()
+	if room < p.mss && p.inFlight+p.queuedAside() > 0 {
 		p.limited = p.delivered + p.inFlight + p.ctrl.Window()
 		if at := p.overdraftAt(); now < at || at == units.Never {
 			return 0, at
@@ -116,12 +121,38 @@ func (p *Path) Allowance(now units.Instant) (n units.Bytes, retry units.Instant)
 	return max(p.mss, min(room, quantum, packet.MaxPayload)), now
 }
 
+// Room returns what is left of the window.
+func (p *Path) Room() units.Bytes { return p.ctrl.Window() - p.inFlight - p.queuedAside() }
+
+// queuedAside returns the data that has timed out, but may be in the queue all the same, as no later data has arrived.
+func (p *Path) queuedAside() units.Bytes {
+	if p.aside > 0 {
+		if o := p.Order(); o != nil && !o.Overtaken(p.asideSentAt) {
+			return p.aside
+		}
+	}
+	return 0
+}
+
+// SetAside changes the bytes that await a verdict, by some that were sent at stamp.
+func (p *Path) SetAside(delta units.Bytes, stamp *Stamp) {
+	if p.aside += delta; delta > 0 {
+		p.asideSentAt = max(p.asideSentAt, stamp.SentAt)
+	}
+}
+
 // overdraftAt returns when one more segment may go beyond the window, if no ACK has come by then.
 func (p *Path) overdraftAt() units.Instant {
-	if d, ok := p.ctrl.(*Delay); ok {
-		if silence, gap, ok := d.overdraft(p.inFlight); ok {
-			return max(p.deliveredAt.Add(silence), p.sentAt.Add(gap))
-		}
+	d, ok := p.ctrl.(*Delay)
+	if !ok {
+		return units.Never
+	}
+	silence, gap, allowed := d.overdraft(p.inFlight + p.queuedAside())
+	switch {
+	case allowed:
+		return max(p.deliveredAt.Add(silence), p.sentAt.Add(gap))
+	case p.inFlight == 0: // the flows that have timed out may be dead, and only later data can tell
+		return max(p.deliveredAt, p.sentAt).Add(min(silence, longestGap))
 	}
 	return units.Never
 }
@@ -154,8 +185,6 @@ func (p *Path) Sent(now units.Instant, n units.Bytes) Stamp {
 func (p *Path) pace(now units.Instant, n units.Bytes) {
 	free := min(n, p.burst)
 	p.burst, p.sentAt = p.burst-free, now
-	// A rate that was measured on a few probes' bytes must not put off the data that would correct it.
-	const longestGap = 2 * time.Second
 	rate, _ := p.ctrl.Pacing()
 	gap := min(rate.TimeFor(n-free), p.mss.Per(longestGap).TimeFor(n-free))
 	p.sendAt = max(p.sendAt, now.Add(-pacingSlack)).Add(gap)
@@ -164,7 +193,7 @@ func (p *Path) pace(now units.Instant, n units.Bytes) {
 // Starved notes that nobody has anything to send, so that the rates measured
 // next are not taken for the path's.
 func (p *Path) Starved() {
-	if p.ctrl.Window()-p.inFlight >= p.mss {
+	if p.Room() >= p.mss {
 		p.idleUntil = max(1, p.delivered+p.inFlight)
 	}
 }
@@ -188,18 +217,18 @@ func (p *Path) SteersByDelay() bool {
 	return ok
 }
 
-// SharedRTT returns the round trip that other flows' ACKs promise what was sent at that stamp, or 0. That
+// SharedRTT returns the round trip that other flows' ACKs promise what was sent at that stamp, or 0, and when the last of them came. That
 // is the latest one, if both may have met the same queue, or longer while that queue is still being served.
-func (p *Path) SharedRTT(sent *Stamp) time.Duration {
+func (p *Path) SharedRTT(sent *Stamp) (rtt time.Duration, heardAt units.Instant) {
 	d, ok := p.ctrl.(*Delay)
 	if !ok {
-		return 0
+		return 0, 0
 	}
-	rtt := d.order.queuedRTT(sent.SentAt)
+	rtt = d.order.queuedRTT(sent.SentAt)
 	if sent.SentAt.Sub(d.latestAt) < d.latestRTT {
 		rtt = max(rtt, d.latestRTT)
 	}
-	return rtt
+	return rtt, d.latestAt
 }
 
 // MinRTT returns the lowest round trip of the flows that share the path, or 0.

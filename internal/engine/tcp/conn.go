@@ -31,6 +31,8 @@ type Config struct {
 	Path   *congestion.Path
 	// TimeoutHandler may be nil.
 	TimeoutHandler TimeoutHandler
+	// CheapTimeouts says that it answers a needless one with a byte; see rtoLimit.
+	CheapTimeouts bool
 	// PromptACKs acknowledges short segments at once. It suits a wire, where an
 	// ACK costs nothing and a sender may be waiting for it (RFC 9293 §3.7.4).
 	PromptACKs bool

@@ -101,10 +101,10 @@ func (s *sender) record(r *container.Record, near packet.Seq) {
 	container.Number(r, &b.last, &k.newest, &e.savedAt)
 	container.Number(r, &s.dupAcks, &s.forceCount, &s.backoff, &s.timeouts, &k.widenings, &k.persist)
 	container.Number(r, &s.losses, &s.persists)
-	container.Number(r, &s.shift, &s.excused, &s.untimed, &s.overtakenProbes, &thin.Pieces, (*uint8)(&s.state), (*uint8)(&s.interrupted))
+	container.Number(r, &s.shift, &s.excused, &s.untimed, &s.overtakenProbes, &e.limit.doublings, &thin.Pieces, (*uint8)(&s.state), (*uint8)(&s.interrupted))
 	container.Number(r, &s.window)
 	container.Flag(r, &s.sackSeen, &s.sendCWR, &s.paused, &s.closed, &s.nagle, &s.noLimitedTransmit, &s.noTailProbe,
-		&s.early, &s.expired, &s.probeResent, &s.unsampled, &e.adapting, &k.reordering,
+		&s.early, &s.expired, &s.probeResent, &s.unsampled, &e.adapting, &e.limit.on, &k.reordering,
 		&thin.LinearTimeouts, &thin.FirstDuplicate, &thin.EarlyRetransmit, &thin.RestartTimer,
 		&s.expiredAt.set, &s.stragglers.set, &s.recover.set, &s.reduced.set, &s.restarted.set, &s.copiedTo.set, &s.tailProbe.set, &k.widened.set)
 	recordSeqs(r, near, &s.una, &s.nxt, &s.edge, &b.lostFrom, &k.fack, &k.priorFack, &k.scanned)

@@ -25,10 +25,12 @@ func (c *Conn) Move(now units.Instant, path *congestion.Path, rtt time.Duration,
 	b.convert(inFlight, suspect)
 	for i := range b.records.Len() {
 		r := b.records.At(i)
+		b.count(r, -1)
 		r.counted, r.copied, r.gone, r.missed = true, true, broken, false
+		b.count(r, +1)
 	}
 	b.path, b.rack = path, rack{newest: b.last, fack: b.rack.fack, scanned: s.nxt}
-	s.rtt, s.oneWay = rttEstimator{minRTO: s.rtt.minRTO, guess: rtt}, nil
+	s.remeasure(rtt)
 	s.timers, s.force, s.dupAcks = stoppedTimers, forceNothing, 0
 	s.state, s.recover, s.reduced = open, mark{}, mark{}
 	s.stragglers = mark{s.nxt, !b.empty()}
@@ -69,6 +71,8 @@ func (s *sender) giveUpStragglers() {
 }
 
 // Remeasure forgets the round trip, as the peer's ACKs now come another way.
-func (c *Conn) Remeasure() {
-	c.tx.rtt, c.tx.oneWay = rttEstimator{minRTO: c.tx.rtt.minRTO, guess: c.tx.rtt.smoothed}, nil
+func (c *Conn) Remeasure() { c.tx.remeasure(c.tx.rtt.smoothed) }
+
+func (s *sender) remeasure(guess time.Duration) {
+	s.rtt, s.oneWay = rttEstimator{minRTO: s.rtt.minRTO, guess: guess, limit: rtoLimit{on: s.rtt.limit.on}}, nil
 }

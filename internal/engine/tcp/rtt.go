@@ -27,6 +27,8 @@ type rttEstimator struct {
 	savedSmoothed, savedVariation time.Duration
 	savedAt                       order
 	adapting                      bool
+
+	limit rtoLimit
 }
 
 func (r *rttEstimator) save(last order) {
@@ -36,6 +38,7 @@ func (r *rttEstimator) save(last order) {
 
 // sample takes the round trip of transmission sent.
 func (r *rttEstimator) sample(now units.Instant, rtt time.Duration, sent order) {
+	r.limit.sample(rtt, r.smoothed == 0)
 	switch {
 	case r.adapting && sent.after(r.savedAt):
 		r.smoothed, r.variation, r.adapting = max(r.savedSmoothed, rtt), max(r.savedVariation, rtt/2), false
@@ -59,9 +62,16 @@ func (r *rttEstimator) rto(backoff int) time.Duration {
 		rto = 3*r.guess + peerAckDelay
 	}
 	if r.smoothed > 0 {
-		rto = r.smoothed + max(r.granularity(), 4*r.variation)
+		rto = min(r.estimate(), r.limit.get())
 	}
 	return min(min(max(rto, r.minRTO), maxRTO)<<min(backoff, maxBackoff), maxRTO)
 }
+
+func (r *rttEstimator) estimate() time.Duration {
+	return r.smoothed + max(r.granularity(), 4*r.variation)
+}
+
+// limited reports whether the timer is shorter than RFC 6298 would have it.
+func (r *rttEstimator) limited() bool { return r.limit.on && r.estimate() > r.limit.get() }
 
 func (r *rttEstimator) granularity() time.Duration { return min(r.minRTO, peerAckDelay) }

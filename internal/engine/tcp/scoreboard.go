@@ -125,6 +125,9 @@ func (b *scoreboard) count(r *record, sign int) {
 	case sacked:
 		b.sackedCount += sign
 	case suspect:
+		if !r.counted {
+			b.path.SetAside(units.Bytes(sign)*b.weight(r.Len()), &r.stamp)
+		}
 	}
 }
 

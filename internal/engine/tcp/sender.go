@@ -80,7 +80,7 @@ func (s *sender) init(now units.Instant, cfg *Config, c *Conn) {
 	*s = sender{
 		conn: c, out: cfg.Out, timeoutHandler: cfg.TimeoutHandler,
 		board: scoreboard{path: cfg.Path, stats: &c.stats, lostFrom: first, rack: rack{fack: first, scanned: first}},
-		rtt:   rttEstimator{minRTO: cfg.MinRTO},
+		rtt:   rttEstimator{minRTO: cfg.MinRTO, limit: rtoLimit{on: cfg.CheapTimeouts}},
 		mtu:   newPathMTU(c.terms.dataSize(cfg.MSS), c.terms.dataSize(cfg.SafeMSS)),
 		una:   first, nxt: first,
 		edge: first.Add(window), maxWindow: window, updatedBy: cfg.Peer.Seq,

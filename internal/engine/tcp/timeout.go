@@ -72,6 +72,9 @@ func (t Timeout) SACKSeen() bool { return t.s.sackSeen }
 // HasNewData reports whether SendNew would send anything.
 func (t Timeout) HasNewData() bool { return t.s.fresh() > 0 }
 
+// HasRoom reports whether the path's window would let new data go.
+func (t Timeout) HasRoom() bool { return t.s.board.path.Room() >= t.s.mtu.size }
+
 // SendNew sends up to n segments of new data.
 func (t Timeout) SendNew(n int) { t.s.force, t.s.forceCount = forceNew, n }
 
@@ -167,6 +170,9 @@ func (t Timeout) SuspectBlackHole(now units.Instant, outageLikely bool) bool {
 // of that is still on its way.
 func (t Timeout) Resume() units.Bytes {
 	s := t.s
+	if s.rtt.limited() {
+		s.rtt.limit.raise()
+	}
 	s.state, s.recover.set, s.backoff, s.timeouts = open, s.recover.set && s.interrupted != open, 0, 0
 	if s.recover.set {
 		s.state = s.interrupted

@@ -58,18 +58,19 @@ func (s *sender) deadline() units.Instant {
 }
 
 // expiries returns when the tail probe and the timeout are due. Flows that share a path share its queue, and one
-// with few samples would learn of that last. So both wait for as much as the path's round trip is the longer.
+// with few samples would learn of that last. So both wait for as much as the path's round trip is the longer, while its ACKs keep coming.
 func (s *sender) expiries() (probeAt, rtoAt units.Instant) {
 	probeAt, rtoAt = s.probeAt, s.rtoAt
 	if s.early || s.rtt.smoothed == 0 || s.board.empty() {
 		return probeAt, rtoAt
 	}
-	lag := s.board.path.SharedRTT(&s.board.head().stamp) - s.rtt.smoothed
+	shared, heardAt := s.board.path.SharedRTT(&s.board.head().stamp)
+	lag := shared - min(s.rtt.smoothed, s.rtt.limit.get()/2)
 	if lag <= 0 {
 		return probeAt, rtoAt
 	}
 	if rtoAt != units.Never {
-		rtoAt = rtoAt.Add(lag)
+		rtoAt = max(rtoAt, min(rtoAt.Add(lag), heardAt.Add(max(s.rtt.rto(0), leastRTOLimit))))
 	}
 	if probeAt != units.Never && s.nxt.Sub(s.una) <= shortFlight*s.mtu.size {
 		probeAt = min(probeAt.Add(lag), rtoAt)
@@ -144,7 +145,9 @@ func (s *sender) armProbe(now units.Instant) {
 	if !s.conn.terms.SACK || s.noTailProbe || s.state != open || s.board.sackedCount > 0 {
 		return
 	}
-	s.probeAt = min(s.probeTime(now), s.rtoAt)
+	if at := s.probeTime(now); at < s.rtoAt || !s.rtt.limited() {
+		s.probeAt = min(at, s.rtoAt)
+	}
 }
 
 // probeTime returns when an ACK is overdue (RFC 8985 §7.2).

@@ -26,7 +26,7 @@ type byteProbe struct {
 }
 
 func (p *byteProbe) expire(t tcp.Timeout, first bool) {
-	p.end, p.second = t.Flight().End, false
+	p.end = t.Flight().End
 	if first {
 		p.head = t.Head()
 	}
@@ -78,7 +78,7 @@ func (p *byteProbe) answer(t tcp.Timeout, a *tcp.Answer) detection {
 		return detection{verdict: genuine, window: 2}
 	}
 	p.second = true
-	if t.HasNewData() {
+	if t.HasNewData() && (!t.Modelled() || t.HasRoom()) {
 		t.SendNew(2)
 	} else {
 		p.sendByte(t)
