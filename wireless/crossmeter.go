@@ -33,8 +33,9 @@ func (m *crossMeter) read(now units.Instant, count units.Bytes) {
 		// On a slow link one reading is only a few packets.
 		elapsed := now.Sub(m.readAt)
 		weight := min(max(float64(all)/float64(crossTrafficBytes), elapsed.Seconds()/crossTrafficTime.Seconds()), 0.5)
-		m.rate += (max(0, all-m.own).Per(elapsed) - m.rate).Scale(weight)
-		m.mean += (max(0, all-m.own).Per(elapsed) - m.mean).Scale(elapsed.Seconds() / (elapsed + crossTrafficMemory).Seconds())
+		others := max(0, all-m.own).Per(elapsed)
+		m.rate += (others - m.rate).Scale(weight)
+		m.mean += (others - m.mean).Scale(elapsed.Seconds() / (elapsed + crossTrafficMemory).Seconds())
 		m.total += (all.Per(elapsed) - m.total).Scale(weight)
 	}
 	m.count, m.own, m.readAt, m.mostly = count, 0, now, all > 2*m.own

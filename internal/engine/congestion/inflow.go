@@ -193,8 +193,7 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 		// In a fade a drain may fail to empty the queue, so a large rise must be seen twice.
 		f.minRTT = min(f.lowestRTT, max(f.minRTT+s.allowance()/4, f.drainedRTT))
 		f.drainedRTT, f.lowestRTT, f.drained = f.lowestRTT, 0, false
-		// One that has fallen with the window may still have a queue in it.
-		f.unsure = f.drainedRTT > f.minRTT || f.minRTT+s.packetTime() < scale(f.priorMin, slowdown) && !s.varies()
+		f.unsure = f.drainedRTT > f.minRTT || s.fallen(f.priorMin, f.minRTT) && !s.varies()
 	}
 	if !f.drained {
 		f.priorMin = f.minRTT
@@ -202,6 +201,7 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 	f.drained = f.drained || s.draining(since)
 	f.minRTT, f.lowestRTT = lowest(f.minRTT, rtt), lowest(f.lowestRTT, rtt)
 	s.idle.observe(spreadBase+rtt-f.minRTT, s.draining(since))
+	// With two segments' time for slack, a path that has grown by those that the window has to spare would pass for seen.
 	if f.queue = max(0, rtt-f.idleRTT()); rtt <= f.minRTT+s.packetTime()/2 && !f.drained {
 		f.seenAt, f.lowestRTT, f.drainedRTT = now, 0, 0
 	}

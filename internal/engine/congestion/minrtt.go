@@ -121,6 +121,11 @@ func (d *Delay) wasFull() bool {
 	return c.trial != noTrial && (d.recentRTTs[0]-c.priorRTT).Abs() >= c.priorWindow.Per(c.priorRTT).TimeFor(step)
 }
 
+// fallen reports whether a drain has lowered the lowest round trip by much. It may then still have a queue in it.
+func (f *rateFilter) fallen(before, after time.Duration) bool {
+	return after+f.packetTime() < scale(before, slowdown)
+}
+
 func (d *Delay) endDrain(now units.Instant) {
 	if d.rounds < drainRounds {
 		return
@@ -142,8 +147,7 @@ func (d *Delay) endDrain(now units.Instant) {
 	} else {
 		d.idle.endDrain(d.minRTT, false)
 	}
-	// A round trip that has fallen with the window may still have a queue in it.
-	falling := d.minRTT+d.packetTime() < scale(c.priorMin, slowdown) && !d.cross.competing
+	falling := d.fallen(c.priorMin, d.minRTT) && !d.cross.competing
 	d.cwnd, d.check, d.resumedAt, d.heldUntil = max(d.cwnd, d.law()), minRTTCheck{at: now}, now, now
 	if falling {
 		d.startDrain()
