@@ -6,9 +6,12 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
+	"pepd/config"
 	"pepd/internal/engine/units"
 	"pepd/internal/lab/emu"
+	"pepd/internal/lab/sim"
 	"pepd/internal/lab/sim/simtest"
 )
 
@@ -40,4 +43,36 @@ func TestLittleIsSentInVainIntoAPolicer(t *testing.T) {
 			}
 		}
 	}
+}
+
+// Each answer is one segment, so that only probes and timeouts find the losses.
+func TestShortAnswersDoNotStormAPolicer(t *testing.T) {
+	const flows, answer = 24, 1000
+	radio := emu.Config{Rate: 10 * units.Mbit, Delay: 5 * time.Millisecond, QueuePackets: 100, Policer: emu.Policer{Rate: 300 * units.Kbit, Burst: 15_000}}
+	sentPerByte := func(pepd *config.Config) float64 {
+		w := simtest.Start(t, simtest.Over(radio, 20*time.Millisecond, pepd, 1))
+		var clients []*sim.Socket
+		for range flows {
+			client, server := w.Connect(sim.Dial{})
+			server.OnRead = func() { server.Write(answer) }
+			client.OnRead = func() {
+				if client.Received%answer == 0 {
+					client.Write(100)
+				}
+			}
+			client.Write(100)
+			clients = append(clients, client)
+		}
+		w.Run(time.Minute)
+		var received units.Bytes
+		for _, client := range clients {
+			received += client.Received
+		}
+		if pepd != nil {
+			require.EqualValues(t, flows, w.Gateway.Status().Totals.FlowsSplit)
+		}
+		return float64(w.Down.Link().Stats().BytesOffered) / float64(received)
+	}
+	with, without := sentPerByte(simtest.Settings(t, "")), sentPerByte(nil)
+	assert.Less(t, with, 1.5*without)
 }

@@ -28,6 +28,8 @@ const (
 	budgetShare = 0.25
 	// budgetBurst is how much of a budget may be saved up.
 	budgetBurst = 250 * time.Millisecond
+	// A link whose rate is unknown may be all but full with unknownSegments in flight.
+	unknownSegments = 8
 )
 
 // A copyLimit is congestion control for copies. Without it they would all come back at once whenever
@@ -109,7 +111,8 @@ func (g *Leg) load() bundler.Load {
 	return bundler.Clear
 }
 
-// Spend takes n bytes from the budget and from the limit, if they are in both. There is no budget until the rate is known.
+// Spend takes n bytes from the budget and from the limit, if they are in both. There is no budget until the
+// rate is known, but large copies then go only while little is in flight.
 func (m *bundlerRadio) Spend(now units.Instant, n units.Bytes) bool {
 	st, l := m.peer.station, m.peer.station.link
 	budget, rate := &l.budget, l.cfg.RedundancyBudget
@@ -119,7 +122,9 @@ func (m *bundlerRadio) Spend(now units.Instant, n units.Bytes) bool {
 	if rate > 0 && !holds(now, budget, rate, n) {
 		return false
 	}
-	if m.policy.Thin.Redundancy == config.RedundancyAuto && !st.copies.take(now, l.outbound.total, n) {
+	mss := m.conn.SegmentSize()
+	risky := rate == 0 && n > mss/2 && m.peer.path.InFlight() > unknownSegments*mss
+	if m.policy.Thin.Redundancy == config.RedundancyAuto && (risky || !st.copies.take(now, l.outbound.total, n)) {
 		return false
 	}
 	if rate > 0 {

@@ -279,7 +279,7 @@ type Estimate struct {
 	Sure bool
 	// Loss is the share of packets lost lately, for whatever cause.
 	Loss float64
-	// Congested says that a queue has overflowed lately, or cross traffic keeps one.
+	// Congested says that a queue has overflowed lately, that cross traffic keeps one, or that a policer seems to drop much.
 	Congested bool
 }
 
@@ -287,7 +287,8 @@ type Estimate struct {
 func (d *Delay) Estimate() Estimate {
 	e := Estimate{
 		Train: d.train.rate, RTT: d.minRTT, Queue: max(0, d.standingRTT.get()-d.idleRTT()), MeanQueue: max(0, d.last.meanRTT()-d.minRTT),
-		Sure: d.latestAt.Sub(d.promptAt) <= d.standingPeriod() && !d.idle.spacing.bunched(), Loss: d.loss.all(), Congested: d.cross.competing || d.calmRounds < settleRounds,
+		Sure: d.latestAt.Sub(d.promptAt) <= d.standingPeriod() && !d.idle.spacing.bunched(), Loss: d.loss.all(),
+		Congested: d.cross.competing || d.calmRounds < settleRounds || d.loss.lasting(maxHeadroom),
 	}
 	if d.measured {
 		e.Rate = d.mean.rate()

@@ -247,6 +247,12 @@ func (p *Path) Delayed(clock *OneWay, by time.Duration) {
 	p.pending.Reverse, p.pending.Stamped = by, true
 }
 
+// Overloaded reports whether the path has long been losing more than a radio does at random.
+func (p *Path) Overloaded() bool {
+	d, ok := p.ctrl.(*Delay)
+	return ok && d.loss.lasting(heavyLoss)
+}
+
 // Prompt records that the ACK in hand did not wait for a timer.
 func (p *Path) Prompt() { p.pending.Prompt = true }
 

@@ -43,15 +43,17 @@ func (m *pathMTU) delivered(now units.Instant, size units.Bytes, recovering bool
 	}
 }
 
-// suspect looks for a hop that drops large packets without a word (RFC 2923
+// suspectBlackHole looks for a hop that drops large packets without a word (RFC 2923
 // §2.1), and reports whether it lowered the size. It waits longer if segments
-// like this one have passed before.
-func (m *pathMTU) suspect(now units.Instant, timeouts int, segment units.Bytes) bool {
-	if segment <= m.safe || timeouts < 2 || segment <= m.proven && timeouts < patientTimeouts {
+// like the oldest have passed before, or the path loses many of any size.
+func (s *sender) suspectBlackHole(now units.Instant, timeouts int) bool {
+	m, segment := &s.mtu, s.board.head().Len()
+	if segment <= m.safe || timeouts < 2 || (segment <= m.proven || s.board.path.Overloaded()) && timeouts < patientTimeouts {
 		return false
 	}
 	m.size, m.proven, m.restoreAt = m.safe, m.safe, now.Add(m.guessTime)
 	m.guessTime = min(4*m.guessTime, mtuLifetime)
+	s.resize()
 	return true
 }
 

@@ -46,12 +46,12 @@ func (s *sender) postponeWatch(now units.Instant) {
 }
 
 // checkOvertaken probes if the flow has been overtaken, and else sets a time to look again. One that has more
-// to send needs no probe.
+// to send needs no probe. On a path that is overloaded the timeout must have its turn, as probes do not back off.
 func (s *sender) checkOvertaken(now units.Instant) {
 	const looks = 8 // in the time for which the ACK has been awaited
 	b := &s.board
 	s.overtakenAt = units.Never
-	if b.empty() || s.state == timedOut || s.paused || s.overtakenProbes == maxOvertakenProbes ||
+	if b.empty() || s.state == timedOut || s.paused || b.path.Overloaded() || s.overtakenProbes == maxOvertakenProbes ||
 		s.force != forceNothing || s.windowClosed() || s.sendable() > 0 {
 		return
 	}
@@ -67,9 +67,7 @@ func (s *sender) checkOvertaken(now units.Instant) {
 	s.conn.stats.TailProbes++
 	s.overtakenProbes++
 	s.tailProbe, s.probeResent, s.probeAt = mark{b.records.At(last).End, true}, true, units.Never
-	if s.force = forceLastInFlight; last == b.records.Len()-1 {
-		s.force = forceTail
-	}
+	s.force = forceLastInFlight
 	s.armRTO(now)
 }
 

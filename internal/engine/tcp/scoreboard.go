@@ -177,6 +177,9 @@ func (b *scoreboard) retransmit(now units.Instant, r *record) {
 	b.count(r, -1)
 	b.last++
 	r.missed = r.missed && r.fate == lost
+	if o := b.path.Order(); !r.missed && o != nil && o.Overtaken(r.stamp.SentAt) {
+		b.path.Lost() // a probe or a timeout has found it, and in no outage
+	}
 	r.timed, r.gone = r.gone, false
 	r.counted = r.counted && !r.timed
 	r.fate, r.resent, r.order, r.stamp = inFlight, true, b.last, b.path.Sent(now, b.weight(r.Len()))

@@ -201,9 +201,13 @@ func (s *sender) forced(now units.Instant, out *packet.Outgoing) bool {
 	case what == forceByte && !s.board.empty():
 		s.oldestByte(out)
 	case what == forceTail && !s.board.empty():
-		s.resendTail(now, out)
-	case what == forceLastInFlight && s.board.lastInFlight() >= 0:
-		s.resend(now, s.board.lastInFlight(), s.mtu.size, out)
+		s.resendLast(now, s.board.records.Len()-1, out)
+	case what == forceLastInFlight:
+		i := s.board.lastInFlight()
+		if i >= 0 {
+			s.resendLast(now, i, out)
+		}
+		return i >= 0
 	case what == forceWindowProbe:
 		// An old sequence number draws an ACK and puts no byte at risk.
 		s.conn.header(s.una.Add(-1), out)
@@ -289,12 +293,11 @@ func (s *sender) resend(now units.Instant, i int, limit units.Bytes, out *packet
 	s.conn.stats.BytesResent += out.Len
 }
 
-// resendTail sends the newest segment again. A FIN goes with the data before it,
+// resendLast sends record i again, as a probe. A FIN goes with the data before it,
 // since not every receiver would SACK it alone.
-func (s *sender) resendTail(now units.Instant, out *packet.Outgoing) {
+func (s *sender) resendLast(now units.Instant, i int, out *packet.Outgoing) {
 	b := &s.board
-	i := b.records.Len() - 1
-	if i > 0 && b.tail().Start == s.out.End() && b.records.At(i-1).fate != sacked {
+	if i > 0 && b.records.At(i).Start == s.out.End() && b.records.At(i-1).fate != sacked {
 		b.set(b.tail(), lost)
 		i--
 	}

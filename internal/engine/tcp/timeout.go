@@ -149,9 +149,8 @@ func (t Timeout) Recover(now units.Instant) {
 		return
 	}
 	s.state, s.recover = restarting, mark{s.nxt, true}
-	if s.losses++; s.mtu.suspect(now, int(s.losses), b.head().Len()) {
-		s.resize()
-	}
+	s.losses++
+	s.suspectBlackHole(now, int(s.losses))
 }
 
 // SuspectBlackHole lowers the segment size if the expiries so far call for it, and reports whether it did.
@@ -159,11 +158,7 @@ func (t Timeout) Recover(now units.Instant) {
 // reach Recover. It takes more expiries where a stall or an outage is the likelier cause.
 func (t Timeout) SuspectBlackHole(now units.Instant, outageLikely bool) bool {
 	s := t.s
-	if s.force == forceByte || outageLikely && s.timeouts < patientTimeouts || !s.mtu.suspect(now, s.timeouts, s.board.head().Len()) {
-		return false
-	}
-	s.resize()
-	return true
+	return s.force != forceByte && (!outageLikely || s.timeouts >= patientTimeouts) && s.suspectBlackHole(now, s.timeouts)
 }
 
 // Resume is the verdict that the suspect data was only late. It returns how much

@@ -43,8 +43,9 @@ func TestManyThinFlowsCauseNoCollapse(t *testing.T) {
 		// These are overloaded. Timeouts must back off on the first, and requests get no ACKs of their own on the second.
 		{rate: 30 * units.Kbit, rtt: 1200 * ms, depth: 8}: harmLimit,
 		{rate: 30 * units.Kbit, rtt: 30 * ms, depth: 1}:   harmLimit,
-		// Copies must stop here, and do some harm until then.
-		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: policedKind}: 1.15,
+		// No queue shows that copies are too many here, or none that lasts.
+		{rate: 3 * units.Mbit, rtt: 30 * ms, depth: 2, kind: policedKind}:           harmLimit,
+		{rate: 300 * units.Kbit, rtt: 1200 * ms, depth: 1, loss: sweepLoss{0.1, 4}}: harmLimit,
 	} {
 		p := harmPoint{link: link, work: &exchangesWork}
 		require.NoError(t, p.measure(pepd, 1, 3, func() bool { return false }))
