@@ -7,7 +7,7 @@ import "time"
 
 const (
 	// The limit is leastRTOLimit, doubled until it covers limitRoundTrips.
-	leastRTOLimit, limitRoundTrips = time.Second, 4
+	leastRTOLimit, limitRoundTrips = time.Second, 3
 )
 
 // An rtoLimit bounds the timer before its back-off. Long round trips do not raise it, but a silence that has outlasted it does.

@@ -32,7 +32,9 @@ func (d *ackDelayer) keep(s *Socket, out *packet.Outgoing) bool {
 	d.kept = nil
 	if d.prompt < quickAcks || due || out.Len > 0 || out.Flags != packet.ACK {
 		d.sent = out.Ack
-		d.prompt++
+		if out.Flags.Any(packet.ACK) { // a SYN must leave the handshake's last ACK its turn
+			d.prompt++
+		}
 		return false
 	}
 	ack := out.Ack
