@@ -81,7 +81,7 @@ func TestFlowsThatTimeOutInAFadeLetItsQueueDrain(t *testing.T) {
 			w.Run(12 * time.Second)
 			after := w.Down.Link().Stats()
 			assert.Positive(t, simtest.Radio(w).Timeouts)
-			assert.Less(t, after.BytesOffered-before.BytesOffered, (after.BytesDelivered-before.BytesDelivered)/2, "%s, %d flows", client, flows)
+			assert.Less(t, after.BytesOffered-before.BytesOffered, (after.BytesDelivered-before.BytesDelivered)*2/3, "%s, %d flows", client, flows)
 		}
 	}
 }

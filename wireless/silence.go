@@ -15,6 +15,8 @@ const (
 	// a 64th of its length.
 	minProbeInterval = 20 * time.Millisecond
 	silencePerProbe  = 64
+	// maxNudgeWait is how far ahead stalled flows are given their turns.
+	maxNudgeWait = time.Second
 )
 
 // silence is a station's view of a stall, which belongs to the radio and not to
@@ -33,23 +35,38 @@ func (s *silence) heard(now units.Instant, by *Leg) {
 	if s.stalled == nil {
 		return
 	}
+	if s.stalled[by] != 0 {
+		by.conn.LimitBackoff(now)
+		delete(s.stalled, by)
+	}
+	s.prober = nil
+	if s.nudgeAt.Sub(now) > maxNudgeWait {
+		return
+	}
 	inOrder := func(a, b *Leg) int { return cmp.Compare(s.stalled[a], s.stalled[b]) }
 	for _, g := range slices.SortedFunc(maps.Keys(s.stalled), inOrder) {
-		if g == by {
-			g.conn.LimitBackoff(now)
-			continue
-		}
-		// After a stall its own ACKs are about to come, and only a probe is too
-		// small to be worth waiting for them.
-		wait := g.roundTrip()
-		if g.timeouts.Probes() {
-			wait = max(0, s.nudgeAt.Sub(now))
-			s.nudgeAt = now.Add(wait + g.segmentTime()/2)
-		}
-		g.conn.Nudge(now, wait)
+		s.nudge(now, g)
 		g.owner.Reschedule()
 	}
-	s.stalled, s.stalls, s.prober = nil, 0, nil
+	if len(s.stalled) == 0 {
+		s.stalled, s.stalls = nil, 0
+	}
+}
+
+// nudge has a stalled flow try again, unless its turn is so far off that it can wait for the station's next sign of life.
+func (s *silence) nudge(now units.Instant, g *Leg) {
+	// After a stall its own ACKs are about to come, and only a probe is too
+	// small to be worth waiting for them.
+	wait := g.roundTrip()
+	if g.timeouts.Probes() {
+		if wait = max(0, s.nudgeAt.Sub(now)); wait > maxNudgeWait {
+			g.conn.LimitBackoff(now)
+			return
+		}
+		s.nudgeAt = now.Add(wait + g.segmentTime()/2)
+	}
+	g.conn.Nudge(now, wait)
+	delete(s.stalled, g)
 }
 
 func (s *silence) forget(g *Leg) {

@@ -29,6 +29,7 @@ type Delay struct {
 
 	agreement agreement
 	order     Order
+	overload  overload
 	service   serviceClock
 	stride    stride
 	twoWay    bool // bulk data comes the other way too
@@ -92,6 +93,7 @@ func NewDelay(now units.Instant, s Start) *Delay {
 // OnAck implements Controller.
 func (d *Delay) OnAck(a *Ack) {
 	served := d.service.advance(a, d.rate, d.mss)
+	d.overload.add(a.Packets, a.Lost)
 	if a.RTT > 0 {
 		d.order.Arrived(a.Now, a.RTT)
 		a.Reverse = d.reverse.observe(a.Now, a.Reverse, d.allowance())
@@ -119,7 +121,7 @@ func (d *Delay) OnAck(a *Ack) {
 		d.follow(a, served)
 		d.cwnd = max(min(d.cwnd+earned, d.law()), d.cross.window(d.recentRTTs[0]+d.reverse.delay))
 	case drain:
-		if d.rateAt = a.Now; d.waited(a) && !d.mixed && !d.cross.competing {
+		if d.rateAt = a.Now; d.waited(a) && d.gapsAreTheLinks(a) && !d.cross.competing {
 			d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)
 		}
 	}
@@ -134,9 +136,8 @@ func (d *Delay) waited(a *Ack) bool {
 // follow moves the rate by the time in which the link has served an ACK's data. Gaps that come of a lack of data or of heavy
 // loss are not the link's, so it then goes by what a whole round trip has delivered. Our own holding back counts for nothing.
 func (d *Delay) follow(a *Ack, served time.Duration) {
-	starved := a.AppLimited && !d.ownQueue(a.InFlight)
-	s := rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, starved}
-	if d.mixed || starved || a.RateSince < d.heldUntil && !d.waited(a) || d.last.overflowed() || d.current.overflowed() {
+	s := rateSample{a.Now, a.RateSince, a.Rate, d.recentRTTs[0], d.minRTT, d.starved(a)}
+	if !d.gapsAreTheLinks(a) || a.RateSince < d.heldUntil && !d.waited(a) {
 		d.smooth(s)
 		return
 	}
@@ -144,6 +145,12 @@ func (d *Delay) follow(a *Ack, served time.Duration) {
 	d.observeJitter(s)
 	d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)
 }
+
+func (d *Delay) gapsAreTheLinks(a *Ack) bool {
+	return !d.mixed && !d.starved(a) && !d.last.overflowed() && !d.current.overflowed()
+}
+
+func (d *Delay) starved(a *Ack) bool { return a.AppLimited && !d.ownQueue(a.InFlight) }
 
 // ownQueue reports whether what is in flight keeps a longer queue than the law allows. The link then has
 // data enough, although a window that is too large has room for more.
@@ -288,7 +295,7 @@ func (d *Delay) Estimate() Estimate {
 	e := Estimate{
 		Train: d.train.rate, RTT: d.minRTT, Queue: max(0, d.standingRTT.get()-d.idleRTT()), MeanQueue: max(0, d.last.meanRTT()-d.minRTT),
 		Sure: d.latestAt.Sub(d.promptAt) <= d.standingPeriod() && !d.idle.spacing.bunched(), Loss: d.loss.all(),
-		Congested: d.cross.competing || d.calmRounds < settleRounds || d.loss.lasting(maxHeadroom),
+		Congested: d.cross.competing || d.calmRounds < settleRounds || d.overload.exceeds(maxHeadroom),
 	}
 	if d.measured {
 		e.Rate = d.mean.rate()

@@ -69,16 +69,7 @@ func (j *lossClassifier) random() float64 {
 	return min((j.short.lost+0.5)/max(j.short.packets+1, fewestPackets), highest)
 }
 
-func (j *lossClassifier) total() tally { return j.short.plus(j.middle).plus(j.long) }
-
-func (j *lossClassifier) all() float64 { return j.total().share() }
-
-// lasting reports whether more than that share is lost, of more packets than a few first flights have.
-func (j *lossClassifier) lasting(share float64) bool {
-	const packets = 150
-	t := j.total()
-	return t.packets > packets && t.share() > share
-}
+func (j *lossClassifier) all() float64 { return j.short.plus(j.middle).plus(j.long).share() }
 
 // congested reports whether the round so far has lost packets to congestion.
 func (j *lossClassifier) congested() bool {
@@ -86,8 +77,8 @@ func (j *lossClassifier) congested() bool {
 		return false
 	}
 	// Loss that goes on behind a queue may be its doing, until enough packets have gone without one to have shown some too.
-	const repeated, telling = 8, 2
-	if j.long.lost >= repeated && j.short.packets*j.long.share() < telling {
+	const lasting, telling = 8, 2
+	if j.long.lost >= lasting && j.short.packets*j.long.share() < telling {
 		return true
 	}
 	// Once most loss is known to come from the queue, a single one is enough.
@@ -105,4 +96,20 @@ func (j *lossClassifier) endRound(d time.Duration) bool {
 	}
 	j.round = tally{}
 	return congested
+}
+
+// overload is the loss of the last few hundred packets. It counts probes too, as a flow of single segments finds its losses by nothing else.
+type overload struct{ recent tally }
+
+func (o *overload) add(delivered, lost int) {
+	const memory = 400 // packets
+	if o.recent.add(float64(delivered), float64(lost)); o.recent.packets > 2*memory {
+		o.recent = o.recent.scale(memory / o.recent.packets)
+	}
+}
+
+// exceeds reports whether more than that share is lost, of more packets than a few first flights have.
+func (o *overload) exceeds(share float64) bool {
+	const packets = 150
+	return o.recent.packets > packets && o.recent.share() > share
 }

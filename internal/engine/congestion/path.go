@@ -26,9 +26,7 @@ type Path struct {
 	mss      units.Bytes
 	inFlight units.Bytes
 	limited  units.Bytes // WindowLimited holds until this much has been delivered
-	// aside is what has timed out and awaits a verdict. The last of it left at asideSentAt.
-	aside       units.Bytes
-	asideSentAt units.Instant
+	aside    aside
 
 	sendAt, sentAt units.Instant
 	burst          units.Bytes // what may still go unpaced
@@ -107,7 +105,7 @@ func (p *Path) InFlight() units.Bytes { return p.inFlight }
 // when to ask again; it is Never if only an ACK can help.
 func (p *Path) Allowance(now units.Instant) (n units.Bytes, retry units.Instant) {
 	room := p.Room()
-	if room < p.mss && p.inFlight+p.queuedAside() > 0 {
+	if room < p.mss && p.Occupied() > 0 {
 		p.limited = p.delivered + p.inFlight + p.ctrl.Window()
 		if at := p.overdraftAt(); now < at || at == units.Never {
 			return 0, at
@@ -122,24 +120,7 @@ func (p *Path) Allowance(now units.Instant) (n units.Bytes, retry units.Instant)
 }
 
 // Room returns what is left of the window.
-func (p *Path) Room() units.Bytes { return p.ctrl.Window() - p.inFlight - p.queuedAside() }
-
-// queuedAside returns the data that has timed out, but may be in the queue all the same, as no later data has arrived.
-func (p *Path) queuedAside() units.Bytes {
-	if p.aside > 0 {
-		if o := p.Order(); o != nil && !o.Overtaken(p.asideSentAt) {
-			return p.aside
-		}
-	}
-	return 0
-}
-
-// SetAside changes the bytes that await a verdict, by some that were sent at stamp.
-func (p *Path) SetAside(delta units.Bytes, stamp *Stamp) {
-	if p.aside += delta; delta > 0 {
-		p.asideSentAt = max(p.asideSentAt, stamp.SentAt)
-	}
-}
+func (p *Path) Room() units.Bytes { return p.ctrl.Window() - p.Occupied() }
 
 // overdraftAt returns when one more segment may go beyond the window, if no ACK has come by then.
 func (p *Path) overdraftAt() units.Instant {
@@ -147,7 +128,7 @@ func (p *Path) overdraftAt() units.Instant {
 	if !ok {
 		return units.Never
 	}
-	silence, gap, allowed := d.overdraft(p.inFlight + p.queuedAside())
+	silence, gap, allowed := d.overdraft(p.Occupied())
 	switch {
 	case allowed:
 		return max(p.deliveredAt.Add(silence), p.sentAt.Add(gap))
@@ -250,7 +231,7 @@ func (p *Path) Delayed(clock *OneWay, by time.Duration) {
 // Overloaded reports whether the path has long been losing more than a radio does at random.
 func (p *Path) Overloaded() bool {
 	d, ok := p.ctrl.(*Delay)
-	return ok && d.loss.lasting(heavyLoss)
+	return ok && d.overload.exceeds(heavyLoss)
 }
 
 // Prompt records that the ACK in hand did not wait for a timer.
@@ -258,6 +239,13 @@ func (p *Path) Prompt() { p.pending.Prompt = true }
 
 // Lost records that a packet was lost.
 func (p *Path) Lost() { p.pending.Lost++ }
+
+// Probed records that a probe or a timeout repeats a packet that was sent at stamp. That is a sign of loss if later ones have arrived.
+func (p *Path) Probed(stamp *Stamp) {
+	if d, ok := p.ctrl.(*Delay); ok && d.order.Overtaken(stamp.SentAt) {
+		d.overload.add(0, 1)
+	}
+}
 
 // Acked ends the work on one ACK and tells the controller what it delivered.
 // rtt is the ACK's sample or 0; minRTT is the flow's lowest.

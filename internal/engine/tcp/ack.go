@@ -45,6 +45,9 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 		s.consult(now, seg, &s.answer)
 	}
 	if b.got.rtt > 0 {
+		if s.untimed > 0 && b.got.rtt > s.rtt.limit.get() {
+			s.rtt.limit.raise() // it has cut the last flights short, though no verdict could say so
+		}
 		s.rtt.sample(now, b.got.rtt, b.got.rttOrder)
 		s.backoff, s.untimed, s.expired, s.unsampled = 0, 0, false, false
 		s.divideDelay(now, seg)

@@ -26,7 +26,7 @@ func (c *Conn) Move(now units.Instant, path *congestion.Path, rtt time.Duration,
 	for i := range b.records.Len() {
 		r := b.records.At(i)
 		b.count(r, -1)
-		r.counted, r.copied, r.gone, r.missed = true, true, broken, false
+		r.counted, r.copied, r.gone, r.missed, r.outrun = true, true, broken, false, false
 		b.count(r, +1)
 	}
 	b.path, b.rack = path, rack{newest: b.last, fack: b.rack.fack, scanned: s.nxt}
@@ -54,9 +54,14 @@ func (s *sender) checkStragglers(duplicate bool) {
 	if blocks := s.board.sacks.Blocks(); len(blocks) > 0 {
 		overtaken = blocks[len(blocks)-1].End.After(s.stragglers.seq)
 	}
-	if overtaken {
-		s.giveUpStragglers()
+	if !overtaken {
+		return
 	}
+	for i := range s.board.records.Len() {
+		r := s.board.records.At(i)
+		r.outrun = r.fate == suspect
+	}
+	s.giveUpStragglers()
 }
 
 func (s *sender) giveUpStragglers() {

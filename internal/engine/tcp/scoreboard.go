@@ -25,6 +25,8 @@ type record struct {
 	// gone says that all earlier transmissions went down with a broken path, so
 	// that the next one can be timed.
 	gone, timed bool
+	// outrun says that they went by a slower path, so that the next one's delivery counts for this.
+	outrun bool
 
 	// Copies; see copies.go.
 	copied   bool
@@ -177,11 +179,8 @@ func (b *scoreboard) retransmit(now units.Instant, r *record) {
 	b.count(r, -1)
 	b.last++
 	r.missed = r.missed && r.fate == lost
-	if o := b.path.Order(); !r.missed && o != nil && o.Overtaken(r.stamp.SentAt) {
-		b.path.Lost() // a probe or a timeout has found it, and in no outage
-	}
-	r.timed, r.gone = r.gone, false
-	r.counted = r.counted && !r.timed
+	r.counted = r.counted && !r.gone && !r.outrun
+	r.timed, r.gone, r.outrun = r.gone, false, false
 	r.fate, r.resent, r.order, r.stamp = inFlight, true, b.last, b.path.Sent(now, b.weight(r.Len()))
 	r.repeatAt = 0
 	b.rack.resends.Push(resend{r.Start, r.order})

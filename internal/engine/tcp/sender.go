@@ -265,6 +265,9 @@ func (s *sender) track(now units.Instant, b packet.Block, size units.Bytes) {
 func (s *sender) resend(now units.Instant, i int, limit units.Bytes, out *packet.Outgoing) {
 	r := s.board.records.At(i)
 	b := r.Block
+	if !r.counted && (r.fate == inFlight || !r.missed && r.Start == s.una) {
+		s.board.path.Probed(&r.stamp)
+	}
 	for {
 		s.board.retransmit(now, r)
 		r.onTrial = s.state == timedOut

@@ -119,10 +119,10 @@ func (t Timeout) SetWindows(cwnd, ssthresh units.Bytes, hold bool) {
 // Modelled reports whether the window follows from a measured rate, so that Collapse leaves it as it is.
 func (t Timeout) Modelled() bool { return t.s.board.path.SteersByDelay() }
 
-// OthersInFlight returns what other connections have in flight on the same path.
+// OthersInFlight returns what other connections occupy of the same path. It is for after the verdict.
 func (t Timeout) OthersInFlight() units.Bytes {
 	b := &t.s.board
-	n := b.path.InFlight()
+	n := b.path.Occupied()
 	for i := range b.records.Len() {
 		if r := b.records.At(i); r.fate == inFlight {
 			n -= b.weight(r.Len())

@@ -26,7 +26,8 @@ type byteProbe struct {
 }
 
 func (p *byteProbe) expire(t tcp.Timeout, first bool) {
-	p.end = t.Flight().End
+	// In a fade the timer expires between any two ACKs. With SACK they need not be in a row, as one that the byte has drawn says so.
+	p.end, p.second = t.Flight().End, p.second && t.Terms().SACK
 	if first {
 		p.head = t.Head()
 	}

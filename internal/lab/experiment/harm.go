@@ -18,6 +18,7 @@ func ownExperiments() []Experiment {
 		{"radios", "downloads beside a call and beside unsplit flows, on radios whose rate varies", printable(radios)},
 		{"steering", "downloads through a router at the user's end of such radios, against no proxy", printable(steering)},
 		{"web", "pages and a video's segments on such radios, at either end, against no proxy", printable(web)},
+		{"moves", "hand-offs between many radios, with loss and breaks, against BBR", printable(moves)},
 		{"share", "a split flow beside an unsplit CUBIC flow", printable(share)},
 	}
 }

@@ -57,11 +57,11 @@ func TestHandoffVariants(t *testing.T) {
 	r, err := handoffSweeps(t.Context(), Options{Runs: 1, Seed: 1})
 	require.NoError(t, err)
 	t.Log(r)
-	afterBreak := map[string]float64{}
+	afterMoveUp, afterBreak := map[string]float64{}, map[string]float64{}
 	for _, moment := range handoffMoments {
 		up := func(sender string) *handoffRow { return r.rows[handoffCase{upwardSweep.figure, sender, moment}] }
 		down := func(sender string) *handoffRow { return r.rows[handoffCase{downwardSweep.figure, sender, moment}] }
-		assert.Less(t, up("slowstart").afterKB.mean(), up("qs").afterKB.mean(), moment)
+		assert.Less(t, up("slowstart").afterKB.mean(), up("qsthresh").afterKB.mean(), moment)
 		assert.Less(t, 2*up("qsthresh").lost.mean(), up("qs").lost.mean(), moment)
 		assert.Less(t, 1.5*down("qsthresh").lost.mean(), down("none").lost.mean(), moment)
 		for _, asking := range []string{"qs", "qsthresh"} {
@@ -69,8 +69,10 @@ func TestHandoffVariants(t *testing.T) {
 			require.Positive(t, down(asking).grants.mean(), moment)
 		}
 		for _, sender := range handoffSenders {
+			afterMoveUp[sender.name] += up(sender.name).afterKB.mean()
 			afterBreak[sender.name] += down(sender.name).afterKB.mean()
 		}
 	}
+	assert.Less(t, afterMoveUp["slowstart"], afterMoveUp["qs"])
 	assert.Greater(t, min(afterBreak["qs"], afterBreak["qsthresh"]), 1.5*max(afterBreak["none"], afterBreak["slowstart"]))
 }

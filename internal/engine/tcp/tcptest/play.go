@@ -29,7 +29,7 @@ func (c *Conn) Play(script string) error {
 	if len(c.sent) > 0 {
 		return fmt.Errorf("after the last line: %w%s", errUnlisted, c.unmatched())
 	}
-	if c.Close(); c.Path().InFlight() != 0 {
+	if c.Close(); c.Path().Occupied() != 0 {
 		return fmt.Errorf("%d bytes in flight after Close", c.Path().InFlight())
 	}
 	return nil
