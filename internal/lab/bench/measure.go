@@ -172,8 +172,10 @@ func stalled(size units.Bytes, stall time.Duration, stallsAt ...time.Duration) m
 	}
 }
 
-// interrupted measures from the end of an outage until every flow delivers.
-func interrupted(bulk int, after, outage time.Duration) measurement {
+// interrupted measures from the end of an outage until every flow delivers. A stall, unless it is 0, ends just
+// before the outage: what it has held up gets through, and what that draws does not.
+func interrupted(bulk int, after, stall, outage time.Duration) measurement {
+	const gap = 45 * time.Millisecond
 	return func(t trial) ([]Figure, error) {
 		flows, err := t.Connect(bulk)
 		if err != nil {
@@ -182,6 +184,12 @@ func interrupted(bulk int, after, outage time.Duration) measurement {
 		downloads := t.Download(flows, workload.Endless)
 		if err := t.Sleep(after); err != nil {
 			return nil, err
+		}
+		if stall > 0 {
+			t.bed.Radio.Stall(stall)
+			if err := t.Sleep(stall + gap); err != nil {
+				return nil, err
+			}
 		}
 		end := time.Now().Add(outage)
 		t.bed.Radio.Outage(outage)

@@ -101,7 +101,12 @@ func radioScenarios() []Scenario {
 		{
 			Name: "outage", Work: "4 downloads; after 5 s everything is dropped for 5 s",
 			Path:    lossyPath(0),
-			measure: interrupted(4, 5*time.Second, 5*time.Second),
+			measure: interrupted(4, 5*time.Second, 0, 5*time.Second),
+		},
+		{
+			Name: "stall-outage", Work: "one download; after 3 s a stall of 10 s, and 45 ms later everything is dropped for 1 s",
+			Path:    path(30*ms, 3*units.Mbit, 60*ms, 200, 0),
+			measure: interrupted(1, 3*time.Second, 10*time.Second, time.Second),
 		},
 		{
 			Name: "start", Work: "connect and fetch 1 MB",

@@ -51,7 +51,7 @@ func Suite() []Group {
 			entry("thin", 3, three), entry("thin", 3, proxies).bursty(), entry("clean", 1, direct), entry("sparse", 3, proxies),
 			entry("traces", 3, proxies), entry("bloat", 3, three), entry("thin-pair", 3, proxies),
 		}},
-		{"Stalls", []Entry{entry("spike", 1, all), entry("spike", 1, all).plain(), entry("outage", 3, direct)}},
+		{"Stalls", []Entry{entry("spike", 1, all), entry("spike", 1, all).plain(), entry("outage", 3, direct), entry("stall-outage", 3, all)}},
 		{"Hand-offs", []Entry{entry("up", 3, all), entry("up-lte", 3, proxies), entry("down", 3, all)}},
 		{"Radios whose rate varies", []Entry{
 			entry("call", 3, proxies), entry("call4", 3, proxies), entry("call-up", 3, proxies),
