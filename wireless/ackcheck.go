@@ -86,5 +86,5 @@ func (g *Leg) failCheck(now units.Instant) {
 	}
 	delete(st.link.stationHistory, st.hop)
 	st.rate, st.guess, st.nearest = 0, 0, nil
-	st.pacer.Release()
+	st.sum.Release()
 }

@@ -43,13 +43,13 @@ func TestSteeringDoesNotTakeASendersPauseForAQueue(t *testing.T) {
 	}
 }
 
-func TestNextHopsPacerLetsBurstsGo(t *testing.T) {
+func TestANextHopsWindowLetsBurstsGo(t *testing.T) {
 	const hosts, size = 4, 9375
 	p := path{rate: 5 * units.Mbit, rtt: 150 * time.Millisecond, wiredRTT: 30 * time.Millisecond, queue: 60}
 	w := p.start(t, "")
 	var latency sim.Latencies
 	for host := range uint8(hosts) {
-		// Such a host's late ACKs look like a queue, which ends the pacer's search.
+		// Such a host's late ACKs look like a queue, which ends the next hop's search.
 		client, server := simtest.Connect(t, w, sim.Dial{Station: host, Client: sim.Stack{NoTimestamps: true, AckDelay: 160 * time.Millisecond, NoQuickAcks: true}})
 		latency.Stream(server, client, size, time.Second, 30*time.Second)
 	}

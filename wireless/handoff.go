@@ -72,7 +72,7 @@ func (l *Link) Changed(now units.Instant, hop netip.Addr, rate units.Rate, rtt t
 		if !hop.IsValid() || st.hop == hop {
 			clear(st.peers)
 			st.loss, st.rate, st.guess, st.nearest, st.busy = bundler.Loss{}, 0, 0, nil, nil
-			st.pacer.Release()
+			st.sum.Release()
 			st.steering = congestion.Steering{Target: l.cfg.DelayTarget}
 		}
 	}

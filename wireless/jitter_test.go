@@ -62,6 +62,25 @@ func TestJitterIsNotTakenForAQueue(t *testing.T) {
 	}
 }
 
+// The rate varies too little for a margin, and the mean delay is too small for much of a spread.
+func TestALittleJitterDoesNotStarveAShortPath(t *testing.T) {
+	const ms = time.Millisecond
+	for _, hosts := range [][]uint8{{0}, {0, 1, 2}} {
+		for _, rtt := range []time.Duration{4 * ms, 15 * ms} {
+			for seed := range uint64(3) {
+				p := path{rate: 20 * units.Mbit, rtt: rtt, wiredRTT: 10 * ms, queue: 1000}
+				cfg := simtest.Over(emu.Config{Rate: p.rate, Delay: rtt / 2, QueuePackets: p.queue}, p.wiredRTT, simtest.Settings(t, ""), seed+1)
+				cfg.Down.Jitter = 10 * ms
+				w := simtest.Start(t, cfg)
+				receivers := downloads(t, w, hosts...)
+				w.Run(8 * time.Second)
+				_, total := p.shares(w, 5*time.Second, receivers...)
+				assert.Greater(t, total, 0.9, "%d hosts, %v, seed %d", len(hosts), rtt, seed+1)
+			}
+		}
+	}
+}
+
 func TestJitterThatEndsLeavesNoQueue(t *testing.T) {
 	const jitterTime = 10 * time.Second
 	delays := make(emu.Delays, 6000) // of 10 ms each

@@ -183,7 +183,7 @@ func (g *Leg) Send(now units.Instant) {
 // Relay is the connection's Relay, if it would be this leg's turn anyway.
 func (g *Leg) Relay(now units.Instant, seg *packet.Segment) bool {
 	p, n := g.peer, units.Bytes(len(seg.Payload))
-	if p.waiting.Len() > 0 || p.station.waiting.Len() > 0 || p.station.pacer.Engaged() {
+	if p.waiting.Len() > 0 || p.station.waiting.Len() > 0 || p.station.sum.Engaged() {
 		return false
 	}
 	if limit, _ := p.path.Allowance(now); limit < n || g.checkDue(now, n) {
@@ -254,7 +254,7 @@ func (g *Leg) sendData(now units.Instant, limit units.Bytes) units.Bytes {
 	g.conn.Data(now, limit, &st.link.out)
 	g.spaceOut(now, st.link.out.Len)
 	g.noteSent(st.link.out.Len)
-	st.pacer.Sent(now, st.link.out.Len)
+	st.sum.Sent(now, st.link.out.Len)
 	st.link.router.Used(g.peer.addr, st.link.out.Len)
 	(*bundlingEmitter)(g).Emit(&st.link.out)
 	return st.link.out.Len

@@ -11,6 +11,7 @@ import (
 	"pepd/internal/engine/datapath"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
+	"pepd/internal/lab/emu"
 	"pepd/internal/lab/sim"
 	"pepd/internal/lab/sim/simtest"
 )
@@ -32,6 +33,32 @@ func TestSeveralPeersKeepTheQueueShort(t *testing.T) {
 			assert.Less(t, latency.Percentile(99), bloatPath.oneWay()+45*time.Millisecond)
 			assert.Zero(t, w.Down.Link().Stats().QueueDrops)
 		})
+	}
+}
+
+func TestSeveralPeersUseAVaryingRadioAsWellAsOne(t *testing.T) {
+	const length, runs = 20 * time.Second, 4
+	radio, err := emu.OpenRadio("cellular")
+	require.NoError(t, err)
+	measure := func(hosts ...uint8) (received units.Bytes, delay time.Duration) {
+		for seed := range uint64(runs) {
+			cfg := simtest.Over(emu.Config{}, 30*time.Millisecond, simtest.Settings(t, ""), seed+1)
+			cfg.Down, cfg.Up = radio.Directions(seed + 1)
+			w := simtest.Start(t, cfg)
+			clients, call := downloads(t, w, hosts...), w.Call()
+			w.Run(length)
+			for _, client := range clients {
+				received += client.Received
+			}
+			delay += call.Percentile(95) / runs
+		}
+		return received, delay
+	}
+	received, delay := measure(0, 0, 0, 0)
+	for _, hosts := range [][]uint8{{0, 1, 0, 1}, {0, 1, 2, 3}} {
+		theirs, theirDelay := measure(hosts...)
+		assert.Greater(t, theirs, received.Scale(0.98), hosts)
+		assert.Less(t, theirDelay, delay*5/4, hosts)
 	}
 }
 

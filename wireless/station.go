@@ -35,7 +35,7 @@ type station struct {
 	timer container.Timer
 
 	waiting  container.Deque[*peer]
-	pacer    congestion.NextHopPacer
+	sum      congestion.NextHop  // of the peers
 	steering congestion.Steering // of what the station sends
 	// The last peer that had a backlog, and when.
 	busy   *peer
@@ -59,7 +59,7 @@ func (st *station) peer(now units.Instant, addr netip.Addr, algorithm config.Con
 	p := &peer{station: st, addr: addr, path: congestion.New(now, algorithm, start), expectedRTT: start.RTT}
 	if shared, ok := p.path.Controller().(*congestion.Delay); ok {
 		p.shared, st.peers[addr] = shared, p
-		p.path.Feed(&st.pacer)
+		p.path.Feed(&st.sum)
 	}
 	st.users++
 	st.link.peers++
@@ -82,9 +82,7 @@ func (st *station) Wake(now units.Instant) {
 		p := *st.waiting.At(0)
 		g, limit := p.next(now), units.Bytes(0)
 		if g == nil {
-			if p.path.Starved(); p == st.busy {
-				st.pacer.Starved()
-			}
+			p.path.Starved()
 		} else {
 			var retry units.Instant
 			if limit, retry = p.path.Allowance(now); limit == 0 {
@@ -98,7 +96,7 @@ func (st *station) Wake(now units.Instant) {
 
 		if p.shared != nil {
 			st.noteBacklog(now, g)
-			shared, retry := st.pacer.Allowance(now)
+			shared, retry := st.sum.Allowance(now)
 			if shared == 0 {
 				p.path.Starved() // what it delivers now says nothing of its own path
 				st.link.timers.Set(&st.timer, st, retry)
@@ -116,7 +114,7 @@ func (st *station) Wake(now units.Instant) {
 	}
 }
 
-// noteBacklog hands the pacing to the next hop's pacer while two peers send in bulk.
+// noteBacklog has the peers share a window while two of them send in bulk.
 func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	p, mss := g.peer, g.conn.SegmentSize()
 	if g.conn.Unsent() < busySegments*mss {
@@ -124,14 +122,14 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	}
 	answer := g.conn.Stats().BytesSent - g.askedAt + g.conn.Unsent()
 	p.shared.Backlog(now, answer)
-	st.pacer.Backlog(now, answer)
+	st.sum.Backlog(now, answer)
 	own := p.estimate()
 	if other := st.busy; other != nil && other != p && now.Sub(st.busyAt) < own.RTT {
-		st.pacer.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), max(own.RTT, other.shared.MinRTT()), st.link.cfg.DelayTarget)
+		st.sum.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), max(own.RTT, other.shared.MinRTT()), st.link.cfg.DelayTarget)
 	}
 	cross := st.link.outbound.others().Scale(g.payloadShare())
 	p.shared.SetCrossTraffic(cross)
-	st.pacer.SetCrossTraffic(cross)
+	st.sum.SetCrossTraffic(cross)
 	p.shared.SetOnOff(st.link.onOff.alone(now))
 	p.shared.SetTwoWay(st.link.inbound.total > st.link.outbound.total.Scale(ackShare))
 	st.busy, st.busyAt = p, now
@@ -141,7 +139,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	if own.Train > 0 && st.rtt() >= guessingRTT {
 		st.guess = own.Train
 	}
-	if own.Rate > 0 && !p.shared.Competing() && !st.pacer.Engaged() && own.Rate != st.rate {
+	if own.Rate > 0 && !p.shared.Competing() && !st.sum.Engaged() && own.Rate != st.rate {
 		st.rate = own.Rate
 		st.link.remember(st.hop, stationHistory{own.Rate.Scale(1 / g.payloadShare()), own.RTT, now})
 	}

@@ -33,7 +33,6 @@ type Delay struct {
 	service   serviceClock
 	stride    stride
 	twoWay    bool // bulk data comes the other way too
-	mixed     bool // the ACKs are those of several hosts, so their gaps are not the link's
 	// heldUntil is the end of the last drain or regrowth, in which the window and not the link set the rate.
 	heldUntil units.Instant
 
@@ -147,7 +146,7 @@ func (d *Delay) follow(a *Ack, served time.Duration) {
 }
 
 func (d *Delay) gapsAreTheLinks(a *Ack) bool {
-	return !d.mixed && !d.starved(a) && !d.last.overflowed() && !d.current.overflowed()
+	return !d.starved(a) && !d.last.overflowed() && !d.current.overflowed()
 }
 
 func (d *Delay) starved(a *Ack) bool { return a.AppLimited && !d.ownQueue(a.InFlight) }
@@ -180,6 +179,7 @@ func (d *Delay) enter(p phase) { d.phase, d.rounds, d.quietRounds = p, 0, 0 }
 
 func (d *Delay) endRound(now units.Instant) {
 	d.rounds++
+	d.idle.endRound(d.last.length, d.minRTT+d.coveredDelay())
 	d.demand.update(now)
 	d.idle.masked = d.twoWayUnstamped()
 	d.backoff = min(d.backoff+backoffRecovery, 1)

@@ -13,7 +13,7 @@ const (
 	// The default target is baseTarget, which covers a busy Wi-Fi channel's pauses, and a part of the round trip, which it
 	// takes to learn of a change, up to usualTarget. It can go on to maxDefaultTarget.
 	baseTarget, usualTarget, maxDefaultTarget = 9 * time.Millisecond, 22 * time.Millisecond, 90 * time.Millisecond
-	// wifiWait is a packet's mean wait for that channel. The target has room for it, so it is no spread.
+	// wifiWait is a packet's mean wait for that channel, which the target has room for.
 	wifiWait = 5 * time.Millisecond
 	// Without timestamps nothing else covers the ACKs' own wait for that channel, so the target is at least unstampedTarget.
 	unstampedTarget = 15 * time.Millisecond
@@ -62,6 +62,13 @@ func (d *Delay) margin() time.Duration {
 		return min(scale(d.jitter, onOffGain*d.backoff), d.delayTarget())
 	}
 	return min(scale(d.jitter, marginGain*d.backoff), d.delayTarget())
+}
+
+// coveredDelay returns the mean delay that is no spread, as the window covers it already. If it were taken to cover
+// more than it does, the rate would sink round after round.
+func (d *Delay) coveredDelay() time.Duration {
+	const marginShare = 0.7
+	return d.rate.TimeFor(2*d.mss) + min(shortestRound+wifiWait, scale(d.margin(), marginShare))
 }
 
 func (d *Delay) twoWayUnstamped() bool { return d.twoWay && !d.service.stamped() }

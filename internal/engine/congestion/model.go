@@ -128,7 +128,6 @@ func (m *model) observe(a *Ack, crossRate units.Rate, draining bool) bool {
 		if m.last.busy && m.last.start >= m.resumedAt {
 			m.mean.add(m.last.delivered, m.last.length)
 		}
-		m.idle.endRound(m.last.length, m.minRTT+m.packetTime()+wifiWait)
 		m.last.congested = m.loss.endRound(m.last.length) || m.last.congested
 	}
 	m.heard(a.Now, a.RateSince, m.minRTT)

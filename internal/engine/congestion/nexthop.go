@@ -1,127 +1,128 @@
 package congestion
 
 import (
+	"cmp"
 	"time"
 
 	"pepd/internal/engine/units"
 )
 
-// pacerLinger is how long a NextHopPacer stays in charge after it was last needed.
-const pacerLinger = 2 * time.Second
+// nextHopLinger is how long a NextHop stays in charge after it was last needed.
+const nextHopLinger = 2 * time.Second
 
-// A NextHopPacer paces the sum of several Paths that begin with the same link. Left to
-// themselves they would take each other for cross traffic, and fill its queue.
+// A NextHop keeps one window for the sum of several Paths that begin with the same link. Left to
+// themselves they would each keep a queue there, and take the others' for part of the path.
 //
-// It runs a Delay of its own on their deliveries. As their round trips differ, it
-// takes from each sample only the time spent in queues, and adds that to one
-// fixed round trip. It sets a rate and no window: each Path keeps its own.
-type NextHopPacer struct {
+// It runs a Delay of its own on their deliveries. As their round trips differ, it takes from each sample only
+// the time spent in queues, and adds that to one fixed round trip. What a Path has in flight
+// counts for as much as would give its rate in that round trip. Each Path keeps its own window too.
+type NextHop struct {
 	delay *Delay // nil while at most one Path is busy
 	until units.Instant
-	mss   units.Bytes
+	base  time.Duration
 
-	base, queue time.Duration
-	sendAt      units.Instant
-	starved     bool
-	saved       time.Duration
+	flight units.Bytes
+	sendAt units.Instant
 
 	// The round in hand.
 	start     units.Instant
 	delivered units.Bytes
-	holding   bool // the pacer has held a sender back
-	lastRate  units.Rate
+	rtt       time.Duration // the latest
+	holding   bool          // a sender has been held back
+	limited   bool          // in the last round none was, and there was no queue
 }
 
 // Engage says that several Paths are busy. Together they have flight bytes
 // outstanding, over a round trip of up to rtt.
-func (t *NextHopPacer) Engage(now units.Instant, mss, flight units.Bytes, rtt, target time.Duration) {
-	if t.delay == nil {
+func (h *NextHop) Engage(now units.Instant, mss, flight units.Bytes, rtt, target time.Duration) {
+	if h.delay == nil {
 		rtt = max(rtt, shortestRound)
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
-		*t = NextHopPacer{delay: NewDelay(now, start), mss: mss, base: rtt, start: now}
-		t.delay.heldBack, t.delay.mixed = 2*mss, true
+		*h = NextHop{delay: NewDelay(now, start), base: rtt, flight: h.flight, start: now, rtt: rtt}
 	}
-	t.until = now.Add(pacerLinger)
+	h.until = now.Add(nextHopLinger)
 }
 
 // SetCrossTraffic is like Delay's.
-func (t *NextHopPacer) SetCrossTraffic(rate CrossRates) {
-	if t.delay != nil {
-		t.delay.SetCrossTraffic(rate)
+func (h *NextHop) SetCrossTraffic(rate CrossRates) {
+	if h.delay != nil {
+		h.delay.SetCrossTraffic(rate)
 	}
 }
 
 // Backlog is like Delay's.
-func (t *NextHopPacer) Backlog(now units.Instant, answer units.Bytes) {
-	if t.delay != nil {
-		t.delay.Backlog(now, answer)
+func (h *NextHop) Backlog(now units.Instant, answer units.Bytes) {
+	if h.delay != nil {
+		h.delay.Backlog(now, answer)
 	}
 }
 
-// Release makes the pacer forget the link.
-func (t *NextHopPacer) Release() { t.delay = nil }
+// Release makes it forget the link.
+func (h *NextHop) Release() { h.delay = nil }
 
 // Engaged reports whether several Paths have lately been busy.
-func (t *NextHopPacer) Engaged() bool { return t.delay != nil }
+func (h *NextHop) Engaged() bool { return h.delay != nil }
+
+// limits reports whether the link has been found full. Until then the Paths search for it by themselves: one
+// search for them all would begin with a single flow's window, whatever they know of the link.
+func (h *NextHop) limits() bool { return h.delay != nil && h.delay.measured }
 
 // Allowance is like a Path's.
-func (t *NextHopPacer) Allowance(now units.Instant) (n units.Bytes, retry units.Instant) {
-	if now >= t.until {
-		t.delay = nil
+func (h *NextHop) Allowance(now units.Instant) (n units.Bytes, retry units.Instant) {
+	if now >= h.until {
+		h.delay = nil
 	}
-	switch {
-	case !t.paces():
+	if !h.limits() {
 		return maxWindow, now
-	case now < t.sendAt:
-		t.holding = true
-		return 0, t.sendAt
 	}
-	return t.rate().Over(quantumTime) + t.mss, now
+	mss := h.delay.mss
+	room := h.delay.Window() + mss - h.flight // each of two hosts may be delaying an ACK
+	switch {
+	case room < mss && h.flight > 0:
+		h.holding = true
+		return 0, now.Add(h.base) // a flow that ends makes room without an ACK
+	case now < h.sendAt:
+		h.holding = true
+		return 0, h.sendAt
+	}
+	return max(room, mss), now
 }
 
-// paces reports whether the link has been found full. Until then the Paths search for it by themselves: one
-// search for them all would begin with a single flow's window, whatever they know of the link.
-func (t *NextHopPacer) paces() bool { return t.delay != nil && t.delay.measured }
-
-func (t *NextHopPacer) rate() units.Rate {
-	rate, _ := t.delay.Pacing()
-	return min(rate, t.delay.Window().Per(t.base+t.queue))
+// Sent records that n bytes left. The Paths' own paces do, except beside cross traffic or into a policer.
+func (h *NextHop) Sent(now units.Instant, n units.Bytes) {
+	if h.limits() && (h.delay.cross.competing || h.delay.policer.rate > 0) {
+		rate, _ := h.delay.Pacing()
+		h.sendAt = max(h.sendAt, now.Add(-pacingSlack)).Add(min(rate.TimeFor(n), longestGap))
+	}
 }
 
-// Sent records that n bytes left.
-func (t *NextHopPacer) Sent(now units.Instant, n units.Bytes) {
-	if !t.paces() {
+// weigh returns what a Path's bytes in flight count for.
+func (h *NextHop) weigh(inFlight units.Bytes, minRTT time.Duration) units.Bytes {
+	if h.delay == nil {
+		return 0
+	}
+	queue := h.delay.reverse.delay + max(0, h.delay.last.meanRTT()-h.base)
+	return inFlight.Scale(float64(h.base+queue) / float64(max(cmp.Or(minRTT, h.base), shortestRound)+queue))
+}
+
+func (h *NextHop) onAck(from *Ack, minRTT time.Duration) {
+	if h.delay == nil {
 		return
 	}
-	if t.starved {
-		t.saved, t.starved = min(t.saved+max(0, now.Sub(t.sendAt)), t.base), false
+	a := Ack{
+		Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, InFlight: h.flight,
+		Reverse: from.Reverse, Stamped: from.Stamped, Prompt: from.Prompt, RateSince: h.start,
 	}
-	gap := t.rate().TimeFor(n)
-	free := min(gap, t.saved)
-	t.saved, t.sendAt = t.saved-free, max(t.sendAt, now.Add(-pacingSlack)).Add(gap-free)
-}
-
-// Starved says that a Path which was busy has sent all it had. The rate may be no more than what bursts of data
-// have come to, so the idle time that follows is saved up, for as much as a window.
-func (t *NextHopPacer) Starved() { t.starved = true }
-
-func (t *NextHopPacer) onAck(from *Ack, minRTT time.Duration) {
-	if t.delay == nil {
-		return
-	}
-	a := Ack{Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, WindowLimited: t.holding, Stamped: from.Stamped, Prompt: from.Prompt}
 	if from.RTT > 0 {
-		// A flow that began behind a queue takes it for part of its path, so one sample says little.
-		t.queue += (max(0, from.RTT-from.Reverse-minRTT) - t.queue) / 8
-		a.RTT = t.base + t.queue
+		a.RTT = h.base + max(from.Reverse, from.RTT-cmp.Or(minRTT, from.RTT))
+		h.rtt = a.RTT - a.Reverse
 	}
-	t.delivered += a.Delivered
-	if elapsed := a.Now.Sub(t.start); elapsed >= t.base+t.queue {
-		t.lastRate = t.delivered.Per(elapsed)
-		a.NewRound, a.Rate, a.AppLimited = true, t.lastRate, !t.holding && !t.delay.queued(t.base+t.queue)
-		a.RateSince = t.start
-		t.start, t.delivered, t.holding = a.Now, 0, false
+	h.delivered += a.Delivered
+	if elapsed := a.Now.Sub(h.start); elapsed >= h.rtt {
+		a.NewRound, a.Rate, a.AckRate = true, h.delivered.Per(elapsed), h.delivered.Per(elapsed)
+		h.limited = !h.holding && !h.delay.queued(h.rtt)
+		h.start, h.delivered, h.holding = a.Now, 0, false
 	}
-	a.InFlight = t.lastRate.Over(t.base + t.queue)
-	t.delay.OnAck(&a)
+	a.AppLimited = h.limited
+	h.delay.OnAck(&a)
 }

@@ -18,7 +18,7 @@ const openingRate = 50 * units.Mbit
 // The flow must then send it.
 func (p *Path) Opening(now units.Instant, backlog, outstanding units.Bytes) units.Bytes {
 	d, ok := p.ctrl.(*Delay)
-	if !ok || !d.opens(now) || p.pacer != nil && p.pacer.paces() {
+	if !ok || !d.opens(now) || p.hop != nil && p.hop.limits() {
 		return 0
 	}
 	all := cmp.Or(d.hint, openingRate).Over(cmp.Or(d.minRTT, d.assumedRTT))

@@ -22,11 +22,12 @@ const (
 // may share one.
 type Path struct {
 	ctrl     Controller
-	pacer    *NextHopPacer
+	hop      *NextHop
 	mss      units.Bytes
 	inFlight units.Bytes
 	limited  units.Bytes // WindowLimited holds until this much has been delivered
 	aside    aside
+	weighed  units.Bytes // inFlight, as hop has counted it
 
 	sendAt, sentAt units.Instant
 	burst          units.Bytes // what may still go unpaced
@@ -92,8 +93,8 @@ func (p *Path) Grant(rate units.Rate, rtt time.Duration, final bool) {
 	p.burst, p.sendAt = 0, min(p.sendAt, p.sentAt)
 }
 
-// Feed has the path report its deliveries to t.
-func (p *Path) Feed(t *NextHopPacer) { p.pacer = t }
+// Feed has the path report its deliveries to h.
+func (p *Path) Feed(h *NextHop) { p.hop = h }
 
 // Controller returns the path's algorithm.
 func (p *Path) Controller() Controller { return p.ctrl }
@@ -157,7 +158,7 @@ func (p *Path) Sent(now units.Instant, n units.Bytes) Stamp {
 	if p.inFlight == 0 {
 		p.flightSentAt, p.deliveredAt = now, now
 	}
-	p.inFlight += n
+	p.Adjust(n)
 	p.pace(now, n)
 	return Stamp{now, p.deliveredAt, p.flightSentAt, p.delivered, p.idleUntil > 0, p.inFlight >= minSegments*p.mss}
 }
@@ -181,7 +182,12 @@ func (p *Path) Starved() {
 
 // Adjust changes the bytes in flight: down as packets leave the network or
 // their flow ends, up when one turns out to be still there.
-func (p *Path) Adjust(delta units.Bytes) { p.inFlight += delta }
+func (p *Path) Adjust(delta units.Bytes) {
+	if p.inFlight += delta; p.hop != nil && (p.hop.Engaged() || p.weighed != 0) {
+		weighed := p.hop.weigh(p.inFlight, p.MinRTT())
+		p.hop.flight, p.weighed = p.hop.flight+weighed-p.weighed, weighed
+	}
+}
 
 // Delivered records the arrival of n bytes in that many packets, sent at stamp.
 func (p *Path) Delivered(n units.Bytes, packets int, stamp *Stamp) {
@@ -271,8 +277,8 @@ func (p *Path) Acked(now units.Instant, rtt, minRTT time.Duration, recovering bo
 	a.Now, a.RTT, a.InFlight, a.Recovering = now, rtt, p.inFlight, recovering
 	a.AppLimited = s.appLimited
 	a.WindowLimited = p.delivered <= p.limited || !s.appLimited && 2*(p.inFlight+a.Delivered) > p.ctrl.Window()
-	if p.pacer != nil {
-		p.pacer.onAck(a, minRTT)
+	if p.hop != nil {
+		p.hop.onAck(a, p.MinRTT())
 	}
 	p.ctrl.OnAck(a)
 	p.pending, p.sampled = Ack{}, false

@@ -58,8 +58,6 @@ func (s rateSample) memory(estimate units.Rate) time.Duration {
 // A rateFilter follows a rate of delivery.
 type rateFilter struct {
 	mss units.Bytes
-	// heldBack is what several receivers' delayed ACKs may move from one sample to the next.
-	heldBack units.Bytes
 
 	rate   units.Rate
 	rateAt units.Instant
@@ -99,7 +97,7 @@ func (f *rateFilter) observeJitter(s rateSample) time.Duration {
 		return 0
 	}
 	deviation := min(math.Abs(float64(s.rate-f.rate))/float64(f.rate), 1) * float64(s.rtt)
-	deviation = max(0, deviation-float64(f.rate.TimeFor(f.mss+f.heldBack))) // deliveries come in whole packets
+	deviation = max(0, deviation-float64(f.rate.TimeFor(f.mss))) // deliveries come in whole packets
 	f.jitter += scale(time.Duration(deviation)-f.jitter, weight(elapsed, max(jitterMemory, 2*s.minRTT)))
 	return elapsed
 }
