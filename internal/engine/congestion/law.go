@@ -67,8 +67,8 @@ func (d *Delay) margin() time.Duration {
 // coveredDelay returns the mean delay that is no spread, as the window covers it already. If it were taken to cover
 // more than it does, the rate would sink round after round.
 func (d *Delay) coveredDelay() time.Duration {
-	const marginShare = 0.7
-	return d.rate.TimeFor(2*d.mss) + min(shortestRound+wifiWait, scale(d.margin(), marginShare))
+	const swing = 3 * time.Millisecond // of single delays beyond their mean
+	return d.rate.TimeFor(2*d.mss) + min(max(0, d.margin()-swing), shortestRound+wifiWait)
 }
 
 func (d *Delay) twoWayUnstamped() bool { return d.twoWay && !d.service.stamped() }

@@ -17,7 +17,7 @@ type train struct {
 }
 
 func (t *train) observe(a *Ack) {
-	const least, most = 6, 10 // packets: three delayed ACKs, and an initial window
+	const least, most = 6, 10                                      // packets: three delayed ACKs, and an initial window
 	if t.packets >= most || t.packets == 0 && a.Packets >= least { // after a hand-off the host may have had the whole flight already
 		return
 	}
