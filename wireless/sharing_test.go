@@ -2,6 +2,7 @@ package wireless_test
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -33,6 +34,61 @@ func TestSeveralPeersKeepTheQueueShort(t *testing.T) {
 			assert.Less(t, latency.Percentile(99), bloatPath.oneWay()+45*time.Millisecond)
 			assert.Zero(t, w.Down.Link().Stats().QueueDrops)
 		})
+	}
+}
+
+// hostsOf starts an endless download to each of some hosts with these stacks.
+func hostsOf(t *testing.T, w *sim.World, stacks ...sim.Stack) (clients []*sim.Socket) {
+	t.Helper()
+	for host, stack := range stacks {
+		client, server := w.Connect(sim.Dial{Client: stack, Station: uint8(host)})
+		server.Write(sim.Endless)
+		clients = append(clients, client)
+	}
+	w.Run(9 * time.Second)
+	require.Equal(t, len(stacks), w.Gateway.Status().Totals.FlowsActive)
+	return clients
+}
+
+func farther(by time.Duration) sim.Stack { return sim.Stack{Uplink: &emu.Config{Delay: by}} }
+
+func TestDataThatWaitsElsewhereTakesNoRoomOfOtherPeers(t *testing.T) {
+	for _, p := range []path{
+		{rate: units.Mbit, rtt: 20 * time.Millisecond, queue: 1000},
+		{rate: 30 * units.Mbit, rtt: 6 * time.Millisecond, queue: 1000},
+		{rate: 3 * units.Mbit, rtt: 30 * time.Millisecond, queue: 1000, loss: 0.03},
+	} {
+		slow := sim.Stack{Downlink: &emu.Config{Rate: p.rate / 20, QueuePackets: 100}}
+		for name, stacks := range map[string][]sim.Stack{
+			"four are slow":    {slow, slow, slow, slow, {}},
+			"twenty":           make([]sim.Stack, 20),
+			"ACKs wait 200 ms": slices.Repeat([]sim.Stack{{AckDelay: 160 * time.Millisecond, NoQuickAcks: true, NoTimestamps: true}}, 12),
+			"two are far":      {{}, farther(100 * time.Millisecond), farther(400 * time.Millisecond)},
+		} {
+			t.Run(fmt.Sprint(p.rate, ", ", name), func(t *testing.T) {
+				w := p.start(t, "")
+				_, total, _ := p.beside(w, hostsOf(t, w, stacks...)...)
+				assert.Greater(t, total, 0.92-p.loss)
+			})
+		}
+	}
+}
+
+func TestDeadPeersDoNotHoldUpTheLast(t *testing.T) {
+	for _, rate := range []units.Rate{units.Mbit, 30 * units.Mbit} {
+		for name, dead := range map[string][]sim.Stack{"one": {{}}, "a far one": {farther(300 * time.Millisecond)}, "six": make([]sim.Stack, 6)} {
+			t.Run(fmt.Sprint(rate, ", ", name), func(t *testing.T) {
+				w := path{rate: rate, rtt: 20 * time.Millisecond, queue: 1000}.start(t, "")
+				clients := hostsOf(t, w, append(dead, sim.Stack{})...)
+				for _, client := range clients[:len(dead)] {
+					client.Vanish()
+				}
+				last, longest := w.Now(), time.Duration(0)
+				clients[len(dead)].OnRead = func() { last, longest = w.Now(), max(longest, w.Now().Sub(last)) }
+				w.Run(3 * time.Second)
+				assert.Less(t, max(longest, w.Now().Sub(last)), 100*time.Millisecond+rate.TimeFor(20*1500))
+			})
+		}
 	}
 }
 

@@ -76,9 +76,9 @@ func (st *station) offer(now units.Instant, p *peer) {
 }
 
 // Wake implements container.Waker. It gives out turns until nobody can use one. A peer
-// that its own path holds back leaves the line until its timer or its next ACK.
+// that its own path holds back leaves the line until its timer or its next ACK. One that the peers' window holds back keeps its place.
 func (st *station) Wake(now units.Instant) {
-	for st.waiting.Len() > 0 {
+	for refused := 0; refused < st.waiting.Len(); {
 		p := *st.waiting.At(0)
 		g, limit := p.next(now), units.Bytes(0)
 		if g == nil {
@@ -94,17 +94,24 @@ func (st *station) Wake(now units.Instant) {
 			continue
 		}
 
+		mss := g.conn.SegmentSize()
 		if p.shared != nil {
 			st.noteBacklog(now, g)
-			shared, retry := st.sum.Allowance(now)
+			shared, retry := st.sum.Allowance(now, p.path.Occupied() == 0)
 			if shared == 0 {
 				p.path.Starved() // what it delivers now says nothing of its own path
-				st.link.timers.Set(&st.timer, st, retry)
-				return
+				if st.link.timers.Set(&st.timer, st, retry); !st.sum.Silent(now) {
+					return
+				}
+				st.waiting.Push(st.waiting.Pop()) // another may be idle
+				refused++
+				continue
+			}
+			if st.sum.Engaged() { // a lone segment's ACK would wait for the peer's next turn
+				limit = max(limit, 2*mss)
 			}
 			limit = min(limit, shared)
 		}
-		mss := g.conn.SegmentSize()
 		n := g.sendData(now, g.turn.limit(limit, mss))
 		g.owner.Reschedule()
 		if g.turn.add(int((n+mss-1)/mss), p.stride()) {
@@ -125,7 +132,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	st.sum.Backlog(now, answer)
 	own := p.estimate()
 	if other := st.busy; other != nil && other != p && now.Sub(st.busyAt) < own.RTT {
-		st.sum.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), max(own.RTT, other.shared.MinRTT()), st.link.cfg.DelayTarget)
+		st.sum.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), min(own.RTT, other.shared.MinRTT()), st.link.cfg.DelayTarget)
 	}
 	cross := st.link.outbound.others().Scale(g.payloadShare())
 	p.shared.SetCrossTraffic(cross)

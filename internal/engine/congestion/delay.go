@@ -320,9 +320,11 @@ func (d *Delay) overdraft(inFlight units.Bytes) (silence, gap time.Duration, all
 		// All loss has met a queue, and may have been its overflow. The silence may then be a stall, and a slow link's queue has room for few.
 		most = min(most, d.cwnd+2*d.mss)
 	}
-	return d.idleRTT() + d.allowance() + 2*d.packetTime(), d.rate.TimeFor(d.mss),
-		d.loss.all() > 0 && d.loss.random() > lossyLink && inFlight+d.mss <= most
+	return d.silence(), d.rate.TimeFor(d.mss), d.loss.all() > 0 && d.loss.random() > lossyLink && inFlight+d.mss <= most
 }
+
+// silence returns the longest that the law lets an ACK take.
+func (d *Delay) silence() time.Duration { return d.idleRTT() + d.allowance() + 2*d.packetTime() }
 
 // Window implements Controller.
 func (d *Delay) Window() units.Bytes { return d.cwnd }

@@ -36,6 +36,7 @@ type minRTTCheck struct {
 	lowestRTT time.Duration
 	bestRate  units.Rate
 	starved   bool // data has been short, so the mean round trip has had its chance to fall
+	asked     bool // for a drain, by a NextHop
 	// These are the mean round trip and the lowest as a drain began.
 	priorRTT, priorMin time.Duration
 	covered            time.Duration // by the drain's window
@@ -69,7 +70,7 @@ func (d *Delay) checkMinRTT(now units.Instant) {
 	seen := c.lowestRTT <= d.minRTT+d.packetTime() && (c.starved || d.idle.seen(d.packetTime()+d.allowance()/2))
 	switch {
 	case d.longQueue():
-	case d.cross.competing || d.idle.unproven() || due && !seen:
+	case c.asked || d.cross.competing || d.idle.unproven() || due && !seen:
 		d.startDrain()
 		return
 	case due && d.inDoubt():

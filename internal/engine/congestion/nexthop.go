@@ -10,35 +10,44 @@ import (
 // nextHopLinger is how long a NextHop stays in charge after it was last needed.
 const nextHopLinger = 2 * time.Second
 
+// A position counts the bytes that have been sent to a next hop. It wraps.
+type position uint32
+
+func (p position) add(n units.Bytes) position { return p + position(n) }
+func (p position) after(q position) bool      { return p.sub(q) > 0 }
+func (p position) sub(q position) units.Bytes { return units.Bytes(int32(p - q)) }
+
 // A NextHop keeps one window for the sum of several Paths that begin with the same link. Left to
 // themselves they would each keep a queue there, and take the others' for part of the path.
 //
-// It runs a Delay of its own on their deliveries. As their round trips differ, it takes from each sample only
-// the time spent in queues, and adds that to one fixed round trip. What a Path has in flight
-// counts for as much as would give its rate in that round trip. Each Path keeps its own window too.
+// It runs a Delay of its own on their deliveries, with the nearest host's round trip. The link keeps order, so one host's ACK shows that all
+// which was sent before has left it. Only what was sent since counts as in flight, less what a farther host's longer way holds.
+// So data that waits for a delayed ACK, at a slower link further on or for a dead host takes no room. Each Path keeps its own window too.
 type NextHop struct {
 	delay *Delay // nil while at most one Path is busy
 	until units.Instant
-	base  time.Duration
+	// base is the round trip of the nearest host that has been heard lately.
+	base    time.Duration
+	nearest recentMin
 
-	flight units.Bytes
-	sendAt units.Instant
+	sent, passed position
+	heardAt      units.Instant // when passed last moved
+	sendAt       units.Instant
 
 	// The round in hand.
 	start     units.Instant
+	end       position
 	delivered units.Bytes
-	rtt       time.Duration // the latest
-	holding   bool          // a sender has been held back
-	limited   bool          // in the last round none was, and there was no queue
+	holding   bool // a sender has been held back
+	limited   bool // in the last round none was, and there was no queue
 }
 
-// Engage says that several Paths are busy. Together they have flight bytes
-// outstanding, over a round trip of up to rtt.
+// Engage says that several Paths are busy. Together they have flight bytes outstanding, over a round trip of at least rtt.
 func (h *NextHop) Engage(now units.Instant, mss, flight units.Bytes, rtt, target time.Duration) {
 	if h.delay == nil {
 		rtt = max(rtt, shortestRound)
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
-		*h = NextHop{delay: NewDelay(now, start), base: rtt, flight: h.flight, start: now, rtt: rtt}
+		*h = NextHop{delay: NewDelay(now, start), base: rtt, sent: h.sent, passed: h.sent.add(-flight), heardAt: now, start: now, end: h.sent}
 	}
 	h.until = now.Add(nextHopLinger)
 }
@@ -67,26 +76,35 @@ func (h *NextHop) Engaged() bool { return h.delay != nil }
 // search for them all would begin with a single flow's window, whatever they know of the link.
 func (h *NextHop) limits() bool { return h.delay != nil && h.delay.measured }
 
-// Allowance is like a Path's.
-func (h *NextHop) Allowance(now units.Instant) (n units.Bytes, retry units.Instant) {
+// Allowance is like a Path's. While the link is Silent, one that is idle may overdraw the window, and the silence then begins anew.
+func (h *NextHop) Allowance(now units.Instant, idle bool) (n units.Bytes, retry units.Instant) {
 	if now >= h.until {
 		h.delay = nil
 	}
 	if !h.limits() {
 		return maxWindow, now
 	}
-	mss := h.delay.mss
-	room := h.delay.Window() + mss - h.flight // each of two hosts may be delaying an ACK
+	d := h.delay
+	room := d.Window() - h.sent.sub(h.passed)
 	switch {
-	case room < mss && h.flight > 0:
-		h.holding = true
-		return 0, now.Add(h.base) // a flow that ends makes room without an ACK
-	case now < h.sendAt:
-		h.holding = true
-		return 0, h.sendAt
+	case room >= d.mss && now >= h.sendAt:
+		return max(room, 2*d.mss), now
+	case room >= d.mss:
+		retry = h.sendAt
+	case !h.Silent(now):
+		retry = h.heardAt.Add(d.silence())
+	case idle:
+		h.heardAt = now
+		return 2 * d.mss, now
+	default:
+		retry = now.Add(d.silence()) // a flow that ends or times out leaves its Path idle without an ACK
 	}
-	return max(room, mss), now
+	h.holding = true
+	return 0, retry
 }
+
+// Silent reports whether an ACK is overdue. All that fills the window may have been lost, or be for dead hosts, and only later data can tell.
+func (h *NextHop) Silent(now units.Instant) bool { return now.Sub(h.heardAt) >= h.delay.silence() }
 
 // Sent records that n bytes left. The Paths' own paces do, except beside cross traffic or into a policer.
 func (h *NextHop) Sent(now units.Instant, n units.Bytes) {
@@ -96,33 +114,41 @@ func (h *NextHop) Sent(now units.Instant, n units.Bytes) {
 	}
 }
 
-// weigh returns what a Path's bytes in flight count for.
-func (h *NextHop) weigh(inFlight units.Bytes, minRTT time.Duration) units.Bytes {
-	if h.delay == nil {
-		return 0
+// checkDistance has the window drain when a host seems farther than the nearest, as it may only have begun behind their
+// queue, and again for as long as that brings it nearer. checked is its lowest round trip when it last did so, or 0.
+func (h *NextHop) checkDistance(minRTT time.Duration, checked *time.Duration) {
+	if d := h.delay; h.limits() && d.phase == track && minRTT > h.base+shortestRound && (*checked == 0 || minRTT+shortestRound < *checked) {
+		*checked, d.check.asked = minRTT, true
 	}
-	queue := h.delay.reverse.delay + max(0, h.delay.last.meanRTT()-h.base)
-	return inFlight.Scale(float64(h.base+queue) / float64(max(cmp.Or(minRTT, h.base), shortestRound)+queue))
 }
 
-func (h *NextHop) onAck(from *Ack, minRTT time.Duration) {
-	if h.delay == nil {
+// onAck takes an ACK for the packet that was sent at that position, to a host of that lowest round trip.
+func (h *NextHop) onAck(from *Ack, at position, minRTT time.Duration) {
+	d := h.delay
+	if d == nil || at.after(h.sent) { // the flow has come from another next hop
 		return
 	}
 	a := Ack{
-		Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost, InFlight: h.flight,
+		Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost,
 		Reverse: from.Reverse, Stamped: from.Stamped, Prompt: from.Prompt, RateSince: h.start,
 	}
-	if from.RTT > 0 {
-		a.RTT = h.base + max(from.Reverse, from.RTT-cmp.Or(minRTT, from.RTT))
-		h.rtt = a.RTT - a.Reverse
+	minRTT = cmp.Or(minRTT, from.RTT, h.base)
+	h.nearest.add(a.Now, max(minRTT, shortestRound), nextHopLinger)
+	d.minRTT, h.base = d.minRTT+h.nearest.get()-h.base, h.nearest.get()
+	// Over a long way a small error in the rate is a long queue, so the lower figure counts.
+	passed := at.add(min(d.rate, d.mean.rate()).Over(max(0, minRTT-h.base)))
+	if passed.after(h.passed) {
+		h.passed, h.heardAt = passed, a.Now
+	}
+	if from.RTT > 0 && h.passed.sub(passed) <= d.rate.Over(d.allowance()+d.idle.spread) { // or else it has waited somewhere else
+		a.RTT = h.base + max(from.Reverse, from.RTT-minRTT)
 	}
 	h.delivered += a.Delivered
-	if elapsed := a.Now.Sub(h.start); elapsed >= h.rtt {
+	if elapsed := a.Now.Sub(h.start); at.after(h.end) && elapsed >= h.base {
 		a.NewRound, a.Rate, a.AckRate = true, h.delivered.Per(elapsed), h.delivered.Per(elapsed)
-		h.limited = !h.holding && !h.delay.queued(h.rtt)
-		h.start, h.delivered, h.holding = a.Now, 0, false
+		h.limited = !h.holding && !d.queued(d.recentRTTs[0])
+		h.start, h.end, h.delivered, h.holding = a.Now, h.sent, 0, false
 	}
-	a.AppLimited = h.limited
-	h.delay.OnAck(&a)
+	a.InFlight, a.AppLimited = max(0, h.sent.sub(h.passed)), h.limited
+	d.OnAck(&a)
 }

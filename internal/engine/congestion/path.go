@@ -27,7 +27,7 @@ type Path struct {
 	inFlight units.Bytes
 	limited  units.Bytes // WindowLimited holds until this much has been delivered
 	aside    aside
-	weighed  units.Bytes // inFlight, as hop has counted it
+	checked  time.Duration // see checkDistance
 
 	sendAt, sentAt units.Instant
 	burst          units.Bytes // what may still go unpaced
@@ -50,6 +50,7 @@ type Stamp struct {
 	deliveredAt  units.Instant
 	flightSentAt units.Instant
 	delivered    units.Bytes
+	position     position // at the next hop, of the packet's end
 	appLimited   bool
 	inTrain      bool
 }
@@ -160,7 +161,12 @@ func (p *Path) Sent(now units.Instant, n units.Bytes) Stamp {
 	}
 	p.Adjust(n)
 	p.pace(now, n)
-	return Stamp{now, p.deliveredAt, p.flightSentAt, p.delivered, p.idleUntil > 0, p.inFlight >= minSegments*p.mss}
+	var at position
+	if p.hop != nil {
+		p.hop.sent = p.hop.sent.add(n)
+		at = p.hop.sent
+	}
+	return Stamp{now, p.deliveredAt, p.flightSentAt, p.delivered, at, p.idleUntil > 0, p.inFlight >= minSegments*p.mss}
 }
 
 // pace delays later packets by the time that n bytes take at the pacing rate.
@@ -182,12 +188,7 @@ func (p *Path) Starved() {
 
 // Adjust changes the bytes in flight: down as packets leave the network or
 // their flow ends, up when one turns out to be still there.
-func (p *Path) Adjust(delta units.Bytes) {
-	if p.inFlight += delta; p.hop != nil && (p.hop.Engaged() || p.weighed != 0) {
-		weighed := p.hop.weigh(p.inFlight, p.MinRTT())
-		p.hop.flight, p.weighed = p.hop.flight+weighed-p.weighed, weighed
-	}
-}
+func (p *Path) Adjust(delta units.Bytes) { p.inFlight += delta }
 
 // Delivered records the arrival of n bytes in that many packets, sent at stamp.
 func (p *Path) Delivered(n units.Bytes, packets int, stamp *Stamp) {
@@ -278,7 +279,8 @@ func (p *Path) Acked(now units.Instant, rtt, minRTT time.Duration, recovering bo
 	a.AppLimited = s.appLimited
 	a.WindowLimited = p.delivered <= p.limited || !s.appLimited && 2*(p.inFlight+a.Delivered) > p.ctrl.Window()
 	if p.hop != nil {
-		p.hop.onAck(a, p.MinRTT())
+		p.hop.onAck(a, s.position, p.MinRTT())
+		p.hop.checkDistance(p.MinRTT(), &p.checked)
 	}
 	p.ctrl.OnAck(a)
 	p.pending, p.sampled = Ack{}, false

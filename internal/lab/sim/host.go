@@ -28,8 +28,8 @@ type Stack struct {
 	Stretch int
 	// NoQuickAcks goes back to that delay as soon as a gap has been filled.
 	NoQuickAcks bool
-	// Uplink, if set, is a link that only this connection's packets cross, on their way from the host.
-	Uplink *emu.Config
+	// Uplink and Downlink, if set, are links that only this connection's packets cross, on their way from the host and to it.
+	Uplink, Downlink *emu.Config
 	// Tick is the period of its timestamp clock, if not 1 ms.
 	Tick time.Duration
 	// WindowScale is 9 if it is 0.
@@ -115,15 +115,26 @@ func (h *host) open(t packet.Tuple, stack Stack) *Socket {
 		host: h, stack: stack, ip: packet.IP{Tuple: t, TTL: 64 - stack.Hops, DontFragment: true},
 		salt: units.Bytes(rng.Uint32()), epoch: packet.Timestamp(rng.Uint32()), synAt: units.Never,
 	}
-	if stack.Uplink != nil {
-		s.uplink = &Wire{Channel: emu.New(*stack.Uplink, rng.Uint64()), world: h.world, deliver: func(pkt []byte) { h.wire.send(pkt) }}
-		h.world.wires = append(h.world.wires, s.uplink)
-	}
+	s.uplink = h.ownLink(stack.Uplink, func(pkt []byte) { h.wire.send(pkt) })
+	s.downlink = h.ownLink(stack.Downlink, func(pkt []byte) { h.input(pkt, true) })
 	h.sockets[t.Reverse()] = s
 	return s
 }
 
-func (h *host) receive(pkt []byte) {
+// ownLink returns a link for one socket, or nil without a config.
+func (h *host) ownLink(cfg *emu.Config, deliver func(pkt []byte)) *Wire {
+	if cfg == nil {
+		return nil
+	}
+	link := &Wire{Channel: emu.New(*cfg, h.world.Rand.Uint64()), world: h.world, deliver: deliver}
+	h.world.wires = append(h.world.wires, link)
+	return link
+}
+
+func (h *host) receive(pkt []byte) { h.input(pkt, false) }
+
+// input takes a packet, which may have crossed its socket's downlink already.
+func (h *host) input(pkt []byte, crossed bool) {
 	var p packet.Packet
 	if err := p.Parse(pkt, false); err != nil {
 		return
@@ -134,6 +145,8 @@ func (h *host) receive(pkt []byte) {
 		h.world.fail("bad checksum on %v", p.Tuple)
 	case s == nil:
 		h.world.fail("packet for no socket: %v", p.Tuple)
+	case s.downlink != nil && !crossed:
+		s.downlink.send(pkt)
 	default:
 		s.receive(&p.Segment)
 	}

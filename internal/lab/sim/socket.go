@@ -58,7 +58,8 @@ type Socket struct {
 	conn    *tcp.Conn
 	in, out *held.Stream
 	delayer ackDelayer
-	uplink  *Wire // nil unless the stack has one
+
+	uplink, downlink *Wire // nil unless the stack has them
 
 	salt, expect    units.Bytes
 	written, wanted units.Bytes
