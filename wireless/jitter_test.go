@@ -81,6 +81,23 @@ func TestALittleJitterDoesNotStarveAShortPath(t *testing.T) {
 	}
 }
 
+// Each flow's window is then two or three segments.
+func TestALittleJitterDoesNotStarveSteeredFlows(t *testing.T) {
+	const ms = time.Millisecond
+	for _, p := range []path{
+		{rate: 20 * units.Mbit, rtt: 4 * ms, jitter: 5 * ms}, {rate: 20 * units.Mbit, rtt: 4 * ms, jitter: 10 * ms},
+		{rate: 4 * units.Mbit, rtt: 15 * ms, jitter: 10 * ms}, {rate: 4 * units.Mbit, rtt: 15 * ms, jitter: 20 * ms},
+	} {
+		cfg := simtest.Over(emu.Config{Rate: p.rate, Delay: p.rtt / 2, QueuePackets: 1000}, 10*ms, simtest.Settings(t, ""), 1)
+		cfg.Up.Jitter = p.jitter
+		w := simtest.Start(t, cfg)
+		receivers := inflows(t, w, make([]sim.Stack, 4)...)
+		w.Run(20 * time.Second) // the flows' lowest round trips have the first queue in them until then
+		_, total := p.shares(w, 10*time.Second, receivers...)
+		assert.Greater(t, total, 0.9, "%+v", p)
+	}
+}
+
 func TestJitterThatEndsLeavesNoQueue(t *testing.T) {
 	const jitterTime = 10 * time.Second
 	delays := make(emu.Delays, 6000) // of 10 ms each

@@ -173,6 +173,11 @@ func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Ti
 	f.observeRTT(now, m.at, whole-reverse)
 
 	own, all := f.received-m.received, s.received-m.total
+	if cycle := now.Sub(f.rateAt); cycle > whole {
+		// A small window comes as one burst, and a round trip ends with the first of it. Only the whole cycle gives its rate.
+		more := max(0, (f.received-f.sampled).Per(cycle).Over(whole)-own)
+		own, all = own+more, all+more
+	}
 	r := rateSample{now: now, since: m.at, rate: own.Per(whole), rtt: whole - reverse, minRTT: f.minRTT, lowerBound: s.empty(f.queue)}
 	if f.sampledRate = r.rate; f.gain > 0 {
 		f.rate = max(f.rate, r.rate)
@@ -287,6 +292,9 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 	}
 	half := f.allowance(room) / 2
 	w := rate.Over(f.path()+half) + (s.rate.Over(half) + extraSegments*f.mss).Scale(s.share)
+	if !s.varies() {
+		w += f.mss / 2 // that a sender of whole segments leaves unused, and a small allowance has no room for
+	}
 	var matched units.Bytes
 	if s.cross.competing {
 		matched = s.cross.match().Scale(s.share).Over(f.path() + f.queue)
