@@ -22,9 +22,9 @@ type crossMeter struct {
 	count, own units.Bytes // the interface's count as last read, and our own since then
 	readAt     units.Instant
 
-	rate, total units.Rate // of the others and of all, smoothed
-	mean        units.Rate // the others', over crossTrafficMemory
-	mostly      bool       // theirs, in the last reading
+	rate, total   units.Rate // of the others and of all, smoothed
+	mean, ownMean units.Rate // of the others and of split flows, over crossTrafficMemory
+	mostly        bool       // theirs, in the last reading
 }
 
 func (m *crossMeter) read(now units.Instant, count units.Bytes) {
@@ -35,12 +35,14 @@ func (m *crossMeter) read(now units.Instant, count units.Bytes) {
 		weight := min(max(float64(all)/float64(crossTrafficBytes), elapsed.Seconds()/crossTrafficTime.Seconds()), 0.5)
 		others := max(0, all-m.own).Per(elapsed)
 		m.rate += (others - m.rate).Scale(weight)
-		m.mean += (others - m.mean).Scale(elapsed.Seconds() / (elapsed + crossTrafficMemory).Seconds())
+		slowly := elapsed.Seconds() / (elapsed + crossTrafficMemory).Seconds()
+		m.mean += (others - m.mean).Scale(slowly)
+		m.ownMean += (m.own.Per(elapsed) - m.ownMean).Scale(slowly)
 		m.total += (all.Per(elapsed) - m.total).Scale(weight)
 	}
 	m.count, m.own, m.readAt, m.mostly = count, 0, now, all > 2*m.own
 }
 
 func (m *crossMeter) others() congestion.CrossRates {
-	return congestion.CrossRates{Now: m.rate, Mean: m.mean}
+	return congestion.CrossRates{Now: m.rate, Mean: m.mean, Own: m.ownMean}
 }

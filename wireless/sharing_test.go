@@ -165,6 +165,28 @@ func TestUnsplitCUBICAndPepdBothGetAShare(t *testing.T) {
 	}
 }
 
+func TestSplitFlowsCatchUpWithOthersSlowStartInADeepQueue(t *testing.T) {
+	const unsplitPort, flows, runs = 81, 4, 8
+	var share float64
+	for seed := range uint64(runs) {
+		cfg := simtest.Over(emu.Config{Delay: 20 * time.Millisecond, QueuePackets: 1000}, 30*time.Millisecond,
+			simtest.Settings(t, fmt.Sprintf("[[policy]]\nport = %d\naction = \"bypass\"", unsplitPort)), seed+1)
+		cfg.Down.Capacity = emu.Cellular(seed, 3*units.Mbit)
+		w := simtest.Start(t, cfg)
+		ours, theirs := downloads(t, w, make([]uint8, flows)...), []*sim.Socket{}
+		for range flows {
+			client, server := w.Connect(sim.Dial{Port: unsplitPort})
+			server.Write(sim.Endless)
+			theirs = append(theirs, client)
+		}
+		each, total := path{rate: 3 * units.Mbit}.shares(w, 25*time.Second, append(ours, theirs...)...)
+		for _, part := range each[:flows] {
+			share += part / total / runs
+		}
+	}
+	assert.InDelta(t, 0.5, share, 0.05)
+}
+
 func TestThinFlowsMergeTheirWritesInAQueueThatOverflows(t *testing.T) {
 	const unsplitPort, flows, interval = 81, 16, 10 * time.Millisecond
 	p := path{rate: 3 * units.Mbit, rtt: 150 * time.Millisecond, queue: 63}

@@ -10,6 +10,8 @@ const (
 	// matchShare is how much of the cross traffic's rate is matched. It is below 1, so that two
 	// senders which match each other come down to their own law.
 	matchShare = 0.95
+	// A match lags behind slow start, and rests in drains and recoveries. catchUpGain makes that good, at up to twice the rate.
+	catchUpGain = 4
 	// Cross traffic can keep a queue from enterShare of our rate on, and is then reckoned
 	// with down to leaveShare. A call or a few ACKs are far less.
 	enterShare, leaveShare = 1.0 / 4, 1.0 / 16
@@ -29,6 +31,7 @@ const (
 type crossTraffic struct {
 	rate      units.Rate
 	best      units.Rate // our own highest
+	behind    float64    // the share of their match that split flows have lately failed to send
 	competing bool
 	// eager has it count as competing from the start, until a drain has shown the queue to be ours.
 	eager, refuted bool
@@ -37,15 +40,16 @@ type crossTraffic struct {
 }
 
 // CrossRates are the cross traffic's rate now, and its mean over many seconds. After a stall a call's packets
-// come all at once, and only the mean tells it from a download.
-type CrossRates struct{ Now, Mean units.Rate }
+// come all at once, and only the mean tells it from a download. Own is the split flows' mean.
+type CrossRates struct{ Now, Mean, Own units.Rate }
 
-// Scale returns that part of both.
+// Scale returns that part of each.
 func (r CrossRates) Scale(by float64) CrossRates {
-	return CrossRates{r.Now.Scale(by), r.Mean.Scale(by)}
+	return CrossRates{r.Now.Scale(by), r.Mean.Scale(by), r.Own.Scale(by)}
 }
 
 func (c *crossTraffic) set(r CrossRates) {
+	c.behind = max(0, 1-float64(r.Own)/float64(max(1, r.Mean.Scale(matchShare))))
 	if c.rate = r.Now; min(r.Now, r.Mean) < min(voiceRate, c.best.Scale(voiceShare)) && !c.competing {
 		c.rate = 0
 	}
@@ -74,7 +78,9 @@ func (c *crossTraffic) drained(before, during time.Duration) {
 	}
 }
 
-func (c *crossTraffic) match() units.Rate { return c.rate.Scale(matchShare) }
+func (c *crossTraffic) match() units.Rate {
+	return c.rate.Scale(matchShare * (1 + min(catchUpGain*c.behind, 1)))
+}
 
 // window returns one that is wide enough to leave it to the pace, or 0.
 func (c *crossTraffic) window(rtt time.Duration) units.Bytes {
