@@ -173,37 +173,6 @@ func (s *sender) detectLoss(now units.Instant) {
 	}
 }
 
-// countDuplicates is fast retransmit and NewReno recovery (RFC 6582 §3.2) for a
-// peer without SACK. Each duplicate ACK takes a segment out of flight, which
-// gives limited transmit (RFC 3042) and stands in for window inflation.
-func (s *sender) countDuplicates(now units.Instant, advanced, duplicate bool) {
-	b := &s.board
-	switch {
-	case advanced && s.state == recovering:
-		// A partial ACK. The duplicate that was credited to the new head came
-		// from a later segment.
-		if b.head().fate == sacked {
-			b.set(b.head(), inFlight)
-			b.infer()
-		}
-		if !b.head().resent {
-			b.markLost(b.head())
-			s.force = forceLost
-		}
-	case advanced:
-		s.dupAcks = 0
-		b.forgetSACKs()
-	case s.restarted.set:
-		// Needless retransmissions draw these (RFC 6582 §3.2, step 2, and §4).
-	case duplicate && (s.state == open || s.state == recovering):
-		b.infer()
-		if s.dupAcks++; s.dupAcks >= s.threshold() && s.state == open {
-			b.markLost(b.head())
-			s.startRecovery(now)
-		}
-	}
-}
-
 func (s *sender) startRecovery(now units.Instant) {
 	s.state, s.recover, s.force = recovering, mark{s.nxt, true}, forceLost
 	s.tailProbe, s.probeAt = mark{}, units.Never

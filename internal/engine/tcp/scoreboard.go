@@ -63,9 +63,11 @@ type delivery struct {
 	// rtt is from the last-sent segment that was sent only once, or 0.
 	rtt      time.Duration
 	rttOrder order
-	// resent says that the cumulative ACK passed a retransmission.
-	resent  bool
+	// repair is the last retransmission that the cumulative ACK passed, and came late enough to answer, or 0.
+	repair  order
 	largest units.Bytes
+	// resent says that it passed any.
+	resent bool
 	// repeats is that of the last record that the cumulative ACK passed.
 	repeats uint8
 
@@ -196,7 +198,11 @@ func (b *scoreboard) acknowledge(now units.Instant, ack packet.Seq, minRTT time.
 			break
 		}
 		r := b.head()
-		b.got.resent = b.got.resent || r.resent && r.fate != sacked
+		if r.resent && r.fate != sacked {
+			if b.got.resent = true; now.Sub(r.stamp.SentAt) >= minRTT {
+				b.got.repair = r.order
+			}
+		}
 		b.count(r, -1)
 		if r.End.After(ack) {
 			// Part of a segment earns its bytes and nothing more, so that a

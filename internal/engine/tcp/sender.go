@@ -132,7 +132,7 @@ func (s *sender) fitsAgain(b packet.Block) bool {
 // fresh returns how much new data may go. A short segment may not if more is
 // waiting behind it (RFC 9293 §3.8.6.2.1).
 func (s *sender) fresh() units.Bytes {
-	if s.noLimitedTransmit && s.state == open && s.board.sackedCount > 0 {
+	if s.noLimitedTransmit && s.state == open && s.board.sackedCount > 0 || s.goingBack() {
 		return 0
 	}
 	waiting := packet.Block{Start: s.nxt, End: s.out.Limit()}
