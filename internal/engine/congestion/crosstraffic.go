@@ -29,10 +29,11 @@ const (
 // delay would starve beside one that fills the queue. But a queue serves in proportion to
 // what it is offered, so it is enough to offer as much as the others do.
 type crossTraffic struct {
-	rate      units.Rate
-	best      units.Rate // our own highest
-	behind    float64    // the share of their match that split flows have lately failed to send
-	competing bool
+	rate       units.Rate
+	best       units.Rate // our own highest
+	behind     float64    // the share of their match that split flows have lately failed to send
+	competing  bool
+	catchingUp bool // the last round had data enough, and the queue had room for it
 	// eager has it count as competing from the start, until a drain has shown the queue to be ours.
 	eager, refuted bool
 	// The rounds in a row with a queue that the law does not explain, and with heavy loss.
@@ -57,7 +58,7 @@ func (c *crossTraffic) set(r CrossRates) {
 
 // endRound takes a round, our own rate, and the round trip that the law aims for.
 func (c *crossTraffic) endRound(r *round, own units.Rate, aim time.Duration, mss units.Bytes) {
-	c.best = max(c.best, own)
+	c.best, c.catchingUp = max(c.best, own), r.busy && r.packets.lost == 0
 	explained := aim + shortestRound + (own + c.rate).TimeFor(extraSegments*mss)
 	if c.longRounds++; r.minRTT <= explained {
 		c.longRounds = 0
@@ -79,6 +80,9 @@ func (c *crossTraffic) drained(before, during time.Duration) {
 }
 
 func (c *crossTraffic) match() units.Rate {
+	if !c.catchingUp {
+		return c.rate.Scale(matchShare)
+	}
 	return c.rate.Scale(matchShare * (1 + min(catchUpGain*c.behind, 1)))
 }
 

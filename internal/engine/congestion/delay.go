@@ -95,7 +95,7 @@ func (d *Delay) OnAck(a *Ack) {
 	d.overload.add(a.Packets, a.Lost)
 	if a.RTT > 0 {
 		d.order.Arrived(a.Now, a.RTT)
-		a.Reverse = d.reverse.observe(a.Now, a.Reverse, d.allowance())
+		a.Reverse = d.reverse.observe(a.Now, a.Reverse, d.allowance(), d.twoWay)
 	}
 	if d.observe(a, d.cross.rate, d.phase == drain && d.rounds > 0 && d.check.trial != larger) {
 		d.endRound(a.Now)

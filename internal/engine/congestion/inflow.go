@@ -167,7 +167,7 @@ func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Ti
 	if stamped {
 		// A sender that has nothing to send adds its wait to this.
 		if reverse = f.oneWay.Outbound(now, whole, stamp); m.at >= s.stalledAt {
-			f.reverse.observe(now, reverse, s.allowance())
+			f.reverse.observe(now, reverse, s.allowance(), false)
 		}
 	}
 	f.observeRTT(now, m.at, whole-reverse)

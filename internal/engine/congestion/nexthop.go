@@ -106,6 +106,16 @@ func (h *NextHop) Allowance(now units.Instant, idle bool) (n units.Bytes, retry 
 // Silent reports whether an ACK is overdue. All that fills the window may have been lost, or be for dead hosts, and only later data can tell.
 func (h *NextHop) Silent(now units.Instant) bool { return now.Sub(h.heardAt) >= h.delay.silence() }
 
+// add returns the position of n bytes that leave. After a pause the Paths are on their own until they fill the link again:
+// they know its rate, where a sum of short bursts would pass for a slow link.
+func (h *NextHop) add(now units.Instant, n units.Bytes) position {
+	if h.delay != nil && h.sent.sub(h.passed) < h.delay.mss && h.Silent(now) {
+		h.Release()
+	}
+	h.sent = h.sent.add(n)
+	return h.sent
+}
+
 // Sent records that n bytes left. The Paths' own paces do, except beside cross traffic or into a policer.
 func (h *NextHop) Sent(now units.Instant, n units.Bytes) {
 	if h.limits() && (h.delay.cross.competing || h.delay.policer.rate > 0) {

@@ -163,8 +163,7 @@ func (p *Path) Sent(now units.Instant, n units.Bytes) Stamp {
 	p.pace(now, n)
 	var at position
 	if p.hop != nil {
-		p.hop.sent = p.hop.sent.add(n)
-		at = p.hop.sent
+		at = p.hop.add(now, n)
 	}
 	return Stamp{now, p.deliveredAt, p.flightSentAt, p.delivered, at, p.idleUntil > 0, p.inFlight >= minSegments*p.mss}
 }

@@ -115,13 +115,19 @@ type reverseQueue struct {
 
 // observe takes a sample, and returns the part of it that counts. The rest is left to the allowance, as data
 // delays its own ACKs where both share a medium.
-func (q *reverseQueue) observe(now units.Instant, delay, allowance time.Duration) time.Duration {
-	const ownDelay, ownShare = 10 * time.Millisecond, 0.25
+//
+// twoWay says that the queue is that of bulk data whose window covers ours in turn. What is still covered of
+// one that has gone becomes the other, so the two would swing against each other unless one is quick to fall.
+func (q *reverseQueue) observe(now units.Instant, delay, allowance time.Duration, twoWay bool) time.Duration {
+	const ownDelay, ownShare, twoWayMemory = 10 * time.Millisecond, 0.25, 100 * time.Millisecond
 	q.whole += scale(delay-q.whole, weight(now.Sub(q.at), meanMemory))
 	delay = max(0, delay-min(ownDelay, scale(allowance, ownShare)))
 	// A queue grows more slowly than time passes, and ACKs go on coming meanwhile. What a stall has added ends with the stall.
-	elapsed := now.Sub(q.at)
-	q.delay += min(scale(delay-q.delay, weight(elapsed, jitterMemory)), elapsed, stallTime)
+	elapsed, memory := now.Sub(q.at), jitterMemory
+	if twoWay && delay < q.delay {
+		memory = twoWayMemory
+	}
+	q.delay += min(scale(delay-q.delay, weight(elapsed, memory)), elapsed, stallTime)
 	q.at = now
 	return delay
 }
