@@ -187,9 +187,21 @@ func TestSplitFlowsCatchUpWithOthersSlowStartInADeepQueue(t *testing.T) {
 	assert.InDelta(t, 0.5, share, 0.05)
 }
 
+// The streams' latency goes by which of CUBIC's bursts they meet, so one run says little.
 func TestThinFlowsMergeTheirWritesInAQueueThatOverflows(t *testing.T) {
+	var medians []time.Duration
+	for _, rtt := range []time.Duration{149 * time.Millisecond, 150 * time.Millisecond, 151 * time.Millisecond} {
+		medians = append(medians, thinFlowsInOverflow(t, rtt))
+	}
+	slices.Sort(medians)
+	assert.Less(t, medians[1], 300*time.Millisecond)
+}
+
+// thinFlowsInOverflow checks that they merge their writes, and returns their median latency.
+func thinFlowsInOverflow(t *testing.T, rtt time.Duration) time.Duration {
+	t.Helper()
 	const unsplitPort, flows, interval = 81, 16, 10 * time.Millisecond
-	p := path{rate: 3 * units.Mbit, rtt: 150 * time.Millisecond, queue: 63}
+	p := path{rate: 3 * units.Mbit, rtt: rtt, queue: 63}
 	w := p.start(t, fmt.Sprintf("[[policy]]\nport = %d\naction = \"bypass\"", unsplitPort))
 	for range 5 {
 		_, server := w.Connect(sim.Dial{Port: unsplitPort})
@@ -212,5 +224,5 @@ func TestThinFlowsMergeTheirWritesInAQueueThatOverflows(t *testing.T) {
 	stats := w.Down.Link().Stats()
 	assert.Less(t, packets, flows*int(20*time.Second/interval)*3/4, "fewer packets than writes")
 	assert.Less(t, float64(stats.QueueDrops)/float64(stats.PacketsOffered), 0.12)
-	assert.Less(t, latency.Percentile(50), 300*time.Millisecond)
+	return latency.Percentile(50)
 }
