@@ -107,7 +107,7 @@ func (st *station) Wake(now units.Instant) {
 				refused++
 				continue
 			}
-			if st.sum.Engaged() { // a lone segment's ACK would wait for the peer's next turn
+			if st.sum.Engaged() && p.path.Room() >= mss { // a lone segment's ACK would wait for the peer's next turn
 				limit = max(limit, 2*mss)
 			}
 			limit = min(limit, shared)

@@ -79,11 +79,14 @@ func (c *crossTraffic) drained(before, during time.Duration) {
 	}
 }
 
-func (c *crossTraffic) match() units.Rate {
+func (c *crossTraffic) match() units.Rate { return c.rate.Scale(matchShare) }
+
+// catchUp returns what to send beyond the match. It goes on in a drain, which would else shorten a shared queue by more than a third.
+func (c *crossTraffic) catchUp() units.Rate {
 	if !c.catchingUp {
-		return c.rate.Scale(matchShare)
+		return 0
 	}
-	return c.rate.Scale(matchShare * (1 + min(catchUpGain*c.behind, 1)))
+	return c.match().Scale(min(catchUpGain*c.behind, 1))
 }
 
 // window returns one that is wide enough to leave it to the pace, or 0.

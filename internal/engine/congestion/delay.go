@@ -372,7 +372,7 @@ func (d *Delay) pace() (units.Rate, units.Bytes) {
 	if d.phase == drain {
 		rate /= competingDrain
 	}
-	return rate, 0
+	return rate + d.cross.catchUp(), 0
 }
 
 // burst is what may leave at once while data is short. Short answers say little of the rate, and at its

@@ -27,8 +27,9 @@ type NextHop struct {
 	delay *Delay // nil while at most one Path is busy
 	until units.Instant
 	// base is the round trip of the nearest host that has been heard lately.
-	base    time.Duration
-	nearest recentMin
+	base      time.Duration
+	nearest   recentMin
+	unchecked bool // a host's distance waits for a drain
 
 	sent, passed position
 	heardAt      units.Instant // when passed last moved
@@ -47,7 +48,10 @@ func (h *NextHop) Engage(now units.Instant, mss, flight units.Bytes, rtt, target
 	if h.delay == nil {
 		rtt = max(rtt, shortestRound)
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
-		*h = NextHop{delay: NewDelay(now, start), base: rtt, sent: h.sent, passed: h.sent.add(-flight), heardAt: now, start: now, end: h.sent}
+		*h = NextHop{
+			delay: NewDelay(now, start), base: rtt, unchecked: h.unchecked,
+			sent: h.sent, passed: h.sent.add(-flight), heardAt: now, start: now, end: h.sent,
+		}
 	}
 	h.until = now.Add(nextHopLinger)
 }
@@ -125,10 +129,17 @@ func (h *NextHop) Sent(now units.Instant, n units.Bytes) {
 }
 
 // checkDistance has the window drain when a host seems farther than the nearest, as it may only have begun behind their
-// queue, and again for as long as that brings it nearer. checked is its lowest round trip when it last did so, or 0.
+// queue, and again for as long as that brings it nearer. checked is its lowest round trip when it last asked, or 0.
 func (h *NextHop) checkDistance(minRTT time.Duration, checked *time.Duration) {
-	if d := h.delay; h.limits() && d.phase == track && minRTT > h.base+shortestRound && (*checked == 0 || minRTT+shortestRound < *checked) {
-		*checked, d.check.asked = minRTT, true
+	switch d := h.delay; {
+	case !h.limits():
+	case d.phase == drain:
+		h.unchecked = false
+	default:
+		if minRTT > h.base+shortestRound && (*checked == 0 || minRTT+shortestRound < *checked) {
+			*checked, h.unchecked = minRTT, true
+		}
+		d.check.asked = h.unchecked
 	}
 }
 
@@ -146,7 +157,7 @@ func (h *NextHop) onAck(from *Ack, at position, minRTT time.Duration) {
 	h.nearest.add(a.Now, max(minRTT, shortestRound), nextHopLinger)
 	d.minRTT, h.base = d.minRTT+h.nearest.get()-h.base, h.nearest.get()
 	// Over a long way a small error in the rate is a long queue, so the lower figure counts.
-	passed := at.add(min(d.rate, d.mean.rate()).Over(max(0, minRTT-h.base)))
+	passed := at.add(min(min(d.rate, d.mean.rate()).Over(max(0, minRTT-h.base)), h.sent.sub(at)))
 	if passed.after(h.passed) {
 		h.passed, h.heardAt = passed, a.Now
 	}

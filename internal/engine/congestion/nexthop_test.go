@@ -35,6 +35,14 @@ func TestAPauseEndsTheSharedWindowButAStallDoesNot(t *testing.T) {
 	}
 }
 
+func TestAFarHostIsNotCreditedWithMoreThanWasSent(t *testing.T) {
+	h, start, first, last := engagedHop()
+	h.onAck(hopAck(start), first, hopRTT)
+	h.delay.rate, h.delay.mean = 20*units.Mbit, meanRate{units.MiB, time.Second}
+	h.onAck(hopAck(start), last, 10*hopRTT)
+	assert.Equal(t, h.sent, h.passed)
+}
+
 func TestAnotherNextHopsPositionMakesNoRoom(t *testing.T) {
 	h, start, _, last := engagedHop()
 	h.onAck(hopAck(start), last.add(units.MiB), hopRTT)

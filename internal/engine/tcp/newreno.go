@@ -56,6 +56,9 @@ func (s *sender) goBackIfMuchIsLost() {
 	if gaps < fewest || gaps*lostShare < b.records.Len() || time.Duration(gaps)*s.minRTT() < s.rtt.rto(0) {
 		return
 	}
+	for i := range gaps - 1 {
+		b.markLost(b.records.At(b.sackedCount + 1 + i))
+	}
 	b.convert(sacked, lost)
 	b.convert(inFlight, lost)
 	s.state, s.recover = restarting, mark{s.nxt, true}
