@@ -173,8 +173,9 @@ func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Ti
 	f.observeRTT(now, m.at, whole-reverse)
 
 	own, all := f.received-m.received, s.received-m.total
-	if cycle := now.Sub(f.rateAt); cycle > whole {
+	if cycle := now.Sub(f.rateAt); cycle > whole && !s.varies() {
 		// A small window comes as one burst, and a round trip ends with the first of it. Only the whole cycle gives its rate.
+		// Where the link varies, the higher of two rates would be too high.
 		more := max(0, (f.received-f.sampled).Per(cycle).Over(whole)-own)
 		own, all = own+more, all+more
 	}

@@ -112,7 +112,7 @@ func (s *Steering) observe(a arrival) {
 	if a.since >= s.stalledAt { // or else it may be the sender that has paused
 		s.queue += scale(a.queue-s.queue, weight(a.now.Sub(s.rateAt), rateMemory))
 	}
-	if s.share += (a.share - s.share) * w; s.roundTrip() < rateMemory { // every flow is then counted
+	if s.share += (a.share - s.share) * w; !s.varies() && s.roundTrip() < rateMemory { // every flow is then counted
 		s.share = max(s.share, 1/float64(s.senders.get(a.now))) // each sees too little of its own bursts
 	}
 	s.smooth(a.rateSample)
@@ -143,8 +143,7 @@ func (s *Steering) endRound(now units.Instant) {
 	}
 	unseen := s.unseen || !s.idle.seen(s.packetTime()+s.allowance()/2)
 	if !s.longQueue() && (s.cross.competing || s.unsure || s.idle.unproven() || unseen && due) {
-		// A longer queue than the allowance is a fade's. The rate stands still in a drain, and would miss the next rise.
-		s.drainFrom, s.drainUntil = now, now.Add(min(s.roundTrip(), s.minRTT+s.idle.spread+s.allowance())+s.packetTime())
+		s.drainFrom, s.drainUntil = now, now.Add(s.roundTrip()+s.packetTime())
 		s.resumedAt = s.drainUntil
 	} else {
 		s.idle.endPeriod()

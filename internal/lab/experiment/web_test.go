@@ -18,8 +18,7 @@ func TestPagesAndVideoKeepUpAndSpareACall(t *testing.T) {
 		most := 1.05
 		if p.work.call {
 			most = 1.15
-			// A page that is steered is not held back, and so keeps the queue that it would without pepd.
-			assert.Less(t, p.pepd.p95.median(), harmLimit*p.direct.p95.median(), "%s, modem %v", p.work.name, p.modem)
+			assert.Less(t, p.pepd.p95.median(), p.direct.p95.median(), "%s, modem %v", p.work.name, p.modem)
 		}
 		assert.Less(t, p.pepd.time.mean()/p.direct.time.mean(), most, "%s, modem %v", p.work.name, p.modem)
 	}
