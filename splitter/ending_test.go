@@ -151,6 +151,29 @@ func TestSilentHostIsGivenUpWhereBothCanSeeIt(t *testing.T) {
 	simtest.RequireEmpty(t, w)
 }
 
+// They share one window, so most have nothing on its way that could time out.
+func TestAllFlowsOfASilentHostAreGivenUpTogether(t *testing.T) {
+	const flows = 100
+	for _, lead := range []time.Duration{0, 5 * time.Second} {
+		w := slowRadio(t, "[limits]\nsilence_timeout = \"5s\"")
+		var servers []*sim.Socket
+		for range flows {
+			_, server := simtest.Connect(t, w, sim.Dial{})
+			servers = append(servers, server)
+		}
+		w.After(lead, func() { w.Down.Filter = func([]byte) bool { return false } })
+		for _, server := range servers {
+			server.Write(sim.Endless)
+		}
+
+		w.Run(lead + 5*time.Second)
+		require.Zero(t, w.Gateway.Status().Totals.FlowsGivenUp)
+		w.Run(2 * time.Second)
+		assert.EqualValues(t, flows, w.Gateway.Status().Totals.FlowsGivenUp, "after %v of data", lead)
+		simtest.RequireEmpty(t, w)
+	}
+}
+
 func TestReaderThatOnlyPausesIsNotSilent(t *testing.T) {
 	w := slowRadio(t, "[limits]\nsilence_timeout = \"1m\"")
 	client, server := simtest.Connect(t, w, sim.Dial{Client: sim.Stack{Buffer: 32 * units.KiB}})

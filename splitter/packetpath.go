@@ -226,7 +226,7 @@ func (f *flow) Wake(now units.Instant) {
 			continue
 		}
 		g.send(now)
-		limit := g.giveUpAt()
+		limit := g.giveUpAt(now)
 		if now >= limit {
 			f.giveUp(now)
 			return

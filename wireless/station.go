@@ -56,7 +56,7 @@ func (st *station) peer(now units.Instant, addr netip.Addr, algorithm config.Con
 	if p := st.peers[addr]; p != nil && (algorithm == config.Delay || algorithm == config.BBR) {
 		return p
 	}
-	p := &peer{station: st, addr: addr, path: congestion.New(now, algorithm, start), expectedRTT: start.RTT}
+	p := &peer{station: st, addr: addr, path: congestion.New(now, algorithm, start), expectedRTT: start.RTT, silentSince: units.Never}
 	if shared, ok := p.path.Controller().(*congestion.Delay); ok {
 		p.shared, st.peers[addr] = shared, p
 		p.path.Feed(&st.sum)

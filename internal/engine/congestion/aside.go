@@ -24,10 +24,9 @@ func (p *Path) SetAside(delta units.Bytes, stamp *Stamp) {
 	}
 }
 
-// Occupied returns the bytes in flight, and those set aside that may be in the queue all the same. A host that has never
-// taken any data is more likely gone than stalled, and each of its flows must get to find that out.
+// Occupied returns the bytes in flight, and those set aside that may be in the queue all the same.
 func (p *Path) Occupied() units.Bytes {
-	if p.aside.bytes > 0 && p.delivered > 0 && !p.Order().Overtaken(p.aside.until) {
+	if p.aside.bytes > 0 && !p.Order().Overtaken(p.aside.until) {
 		return p.inFlight + p.aside.bytes
 	}
 	return p.inFlight
