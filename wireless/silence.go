@@ -9,15 +9,8 @@ import (
 	"pepd/internal/engine/units"
 )
 
-const (
-	// A silent station is probed once per round trip, but no more often than
-	// this, and less often as the silence goes on. Its end is then found within
-	// a 64th of its length.
-	minProbeInterval = 20 * time.Millisecond
-	silencePerProbe  = 64
-	// maxNudgeWait is how far ahead stalled flows are given their turns.
-	maxNudgeWait = time.Second
-)
+// maxNudgeWait is how far ahead stalled flows are given their turns.
+const maxNudgeWait = time.Second
 
 // silence is a station's view of a stall, which belongs to the radio and not to
 // the flows that happen to meet it. One of them probes for all, and when any
@@ -102,6 +95,16 @@ func (g *Leg) segmentTime() time.Duration {
 	return min(g.peer.shared.SendRate().TimeFor(g.conn.SegmentSize()), longest)
 }
 
+// probeInterval is a round trip, and longer as a silence goes on: its end is found within a 64th of its length.
+//
+// In a stall each probe takes a whole segment's place in a queue that counts packets, and a slow link's has few. So
+// probes come to a small part of the segments that the link would carry, if that puts them off by only a few round trips.
+func probeInterval(quiet, rtt, segmentTime time.Duration) time.Duration {
+	const shortest, silencePerProbe, segmentsPerProbe, mostRoundTrips = 20 * time.Millisecond, 64, 12, 4
+	sparing := min(segmentsPerProbe*segmentTime, mostRoundTrips*rtt, quiet)
+	return max(rtt, shortest, quiet/silencePerProbe, segmentTime, sparing)
+}
+
 // A timeoutRadio is a Leg as its timeouts.Radio.
 type timeoutRadio Leg
 
@@ -127,5 +130,5 @@ func (r *timeoutRadio) Expired(now units.Instant) (silent bool, probeIn time.Dur
 	if s.prober != g {
 		return true, 0
 	}
-	return true, max(rtt, minProbeInterval, quiet/silencePerProbe, g.segmentTime())
+	return true, probeInterval(quiet, rtt, g.segmentTime())
 }

@@ -51,6 +51,7 @@ func TestEveryResponseSavesRetransmissions(t *testing.T) {
 			require.Positive(t, row.spurious.mean(), number)
 			assert.Less(t, needless(row), needless(plain)*0.6, number)
 		}
+		assert.Less(t, rows[4].drops.mean(), 1.25*plain.drops.mean(), "the default's drops, probes among them, in %s", number)
 		halving, reverting = halving+responses[0].drops.mean(), reverting+responses[1].drops.mean()
 	}
 	assert.Less(t, halving, reverting, "drops")
