@@ -20,6 +20,8 @@ type Order struct {
 	rtt, growth time.Duration
 	lateness    recentMax
 	hastyAt     units.Instant
+	// The last delivery, and when its data last left. After a retransmission it tells no round trip.
+	deliveredAt, leftAt units.Instant
 }
 
 // Order returns nil unless the path is of the kind that flows share.
@@ -39,6 +41,16 @@ func (o *Order) Arrived(now units.Instant, rtt time.Duration) {
 	}
 	o.sentAt, o.rtt, o.growth = sentAt, rtt, min(max(0, rtt-o.rtt), maxGrowth)
 	o.lateness.advance(now, latenessMemory)
+}
+
+func (o *Order) delivered(now, leftAt units.Instant) { o.deliveredAt, o.leftAt = now, leftAt }
+
+// heardAt returns when the path was last seen to serve what may be ahead of a packet.
+func (o *Order) heardAt(sentAt units.Instant) units.Instant {
+	if o.leftAt > sentAt {
+		return o.sentAt.Add(o.rtt)
+	}
+	return o.deliveredAt
 }
 
 func (o *Order) late(now units.Instant, by time.Duration) {
@@ -68,5 +80,5 @@ func (o *Order) queuedRTT(sentAt units.Instant) time.Duration {
 	if o.Overtaken(sentAt) {
 		return 0
 	}
-	return o.sentAt.Add(o.rtt + 2*o.growth).Sub(sentAt)
+	return o.heardAt(sentAt).Add(2 * o.growth).Sub(sentAt)
 }

@@ -16,8 +16,14 @@ func TestWhatIsQueuedBehindADeliveryIsAwaitedForTwoGapsButNotForTwoStalls(t *tes
 		var o Order
 		o.Arrived(sentAt.Add(rtt), rtt)
 		o.Arrived(sentAt.Add(rtt+gap), rtt+gap)
+		o.delivered(sentAt.Add(rtt+gap), sentAt)
 		assert.Equal(t, rtt+gap+wait, o.queuedRTT(sentAt))
 		assert.Zero(t, o.queuedRTT(sentAt-1), "it has been overtaken")
+
+		o.delivered(sentAt.Add(rtt+2*gap), sentAt)
+		assert.Equal(t, rtt+2*gap+wait, o.queuedRTT(sentAt), "a retransmission from ahead of it has arrived")
+		o.delivered(sentAt.Add(rtt+3*gap), sentAt+1)
+		assert.Equal(t, rtt+gap+wait, o.queuedRTT(sentAt), "one from behind it is no reason to wait")
 	}
 }
 

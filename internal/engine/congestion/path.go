@@ -215,7 +215,7 @@ func (p *Path) SharedRTT(sent *Stamp) (rtt time.Duration, heardAt units.Instant)
 	if sent.SentAt.Sub(d.latestAt) < d.latestRTT {
 		rtt = max(rtt, d.latestRTT)
 	}
-	return rtt, d.latestAt
+	return rtt, d.order.heardAt(sent.SentAt)
 }
 
 // MinRTT returns the lowest round trip of the flows that share the path, or 0.
@@ -277,6 +277,9 @@ func (p *Path) Acked(now units.Instant, rtt, minRTT time.Duration, recovering bo
 	a.Now, a.RTT, a.InFlight, a.Recovering = now, rtt, p.inFlight, recovering
 	a.AppLimited = s.appLimited
 	a.WindowLimited = p.delivered <= p.limited || !s.appLimited && 2*(p.inFlight+a.Delivered) > p.ctrl.Window()
+	if o := p.Order(); o != nil {
+		o.delivered(now, s.SentAt)
+	}
 	if p.hop != nil {
 		p.hop.onAck(a, s.position, p.MinRTT())
 		p.hop.checkDistance(p.MinRTT(), &p.checked)

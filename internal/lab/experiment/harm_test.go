@@ -33,6 +33,18 @@ func TestNoHarmAtTheEdges(t *testing.T) {
 	assert.Empty(t, r.harmed(), "%v", r)
 }
 
+// Most of six first flights is lost, so for a while all that arrives are retransmissions, 0.4 s apart.
+func TestFlowsDoNotTimeOutBehindEachOthersRetransmissions(t *testing.T) {
+	t.Parallel()
+	r, err := harmOver(t.Context(), Options{Seed: 1}, []sweepLink{
+		{rate: 30 * units.Kbit, rtt: 2 * ms, depth: 1}, {rate: 30 * units.Kbit, rtt: 200 * ms, depth: 1},
+		{rate: 3 * units.Mbit, rtt: 2 * ms, depth: 2, kind: policedKind},
+	}, []sweepWork{{"parallel", parallelCost}})
+	require.NoError(t, err)
+	require.Len(t, r.points, 3)
+	assert.Empty(t, r.harmed(), "%v", r)
+}
+
 func TestManyThinFlowsCauseNoCollapse(t *testing.T) {
 	t.Parallel()
 	pepd, err := sim.Settings("")
