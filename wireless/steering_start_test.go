@@ -27,14 +27,17 @@ func fetch(t *testing.T, w *sim.World, far, near *sim.Socket, size units.Bytes) 
 }
 
 func TestDownloadsThatBeginTogetherQueueLittleMoreThanTheirInitialWindows(t *testing.T) {
-	for _, n := range []int{16, 40} {
-		t.Run(fmt.Sprint(n), func(t *testing.T) {
+	for _, c := range []struct {
+		flows     int
+		unstamped bool
+	}{{16, false}, {40, false}, {16, true}, {40, true}} {
+		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			p := modemPath
-			p.rate = 250 * units.Kbit * units.Rate(n)
+			p.rate = 250 * units.Kbit * units.Rate(c.flows)
 			w := p.start(t, "")
 			var senders, receivers []*sim.Socket
-			for range n {
-				far, near := simtest.Connect(t, w, sim.Dial{Inbound: true})
+			for range c.flows {
+				far, near := simtest.Connect(t, w, sim.Dial{Inbound: true, Server: sim.Stack{NoTimestamps: c.unstamped}})
 				far.OnRead = func() { far.Write(sim.Endless) }
 				senders, receivers = append(senders, far), append(receivers, near)
 			}
@@ -47,6 +50,26 @@ func TestDownloadsThatBeginTogetherQueueLittleMoreThanTheirInitialWindows(t *tes
 			initialWindows := p.rate.TimeFor(units.Bytes(len(senders)) * 10 * 1500)
 			assert.Less(t, call.Percentile(100)-p.rtt, initialWindows*3/2)
 		})
+	}
+}
+
+// Nothing then tells a sender that has yet to use its window from one whose data waits in a queue.
+func TestSlowStartWithoutTimestampsIsNotTakenForAQueue(t *testing.T) {
+	for _, rtt := range []time.Duration{200 * time.Millisecond, 600 * time.Millisecond} {
+		for _, size := range []units.Bytes{60_000, 120_000, 300_000, 1_000_000} {
+			for _, c := range []struct{ server, asked bool }{{true, true}, {true, false}, {false, false}} {
+				took := func(stack sim.Stack) time.Duration {
+					w := path{rate: 100 * units.Mbit, rtt: rtt, queue: 10_000}.start(t, "")
+					far, near := simtest.Connect(t, w, sim.Dial{Inbound: c.server, Client: stack})
+					if c.asked {
+						simtest.Transfer(t, w, near, far, 100)
+					}
+					simtest.Transfer(t, w, far, near, size)
+					return w.Elapsed()
+				}
+				assert.InEpsilon(t, took(sim.Stack{}), took(sim.Stack{NoTimestamps: true}), 0.02, "%v over %v, %+v", size, rtt, c)
+			}
+		}
 	}
 }
 

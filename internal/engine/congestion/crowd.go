@@ -13,9 +13,9 @@ import (
 const crowdedQueue = 3.5
 
 // room returns how much of what is beyond the law may be given to a flow: all while the queue is within
-// the target, and none from crowdedQueue on. A queue that others keep does not count.
+// the target, and none from crowdedQueue on. A queue that others keep does not count, nor one on a link that is not yet full.
 func (s *Steering) room(now units.Instant) float64 {
-	if s.cross.competing {
+	if s.cross.competing || s.ramp.grows {
 		return 1
 	}
 	queue := s.Estimate(now).Queue
@@ -57,6 +57,35 @@ func (s *Steering) assure(now units.Instant, wanted units.Bytes) units.Bytes {
 	n := max(0, min(wanted, s.answers.Level(now, s.mean.rate(), connections*maxCredit)))
 	s.answers.Take(n)
 	return n
+}
+
+// A ramp tells whether a link delivers more with each round trip, and so is not full. What then looks like a queue is
+// a burst of slow start, or a sender without timestamps that has yet to use its window: its answer to a mark is late either way.
+type ramp struct {
+	start       units.Instant // of the round in hand
+	bytes       units.Bytes
+	best        units.Rate // of the rounds since the link was idle
+	grew, grows bool       // the last round, and the one in hand so far
+}
+
+func (r *ramp) add(now units.Instant, n units.Bytes, rtt time.Duration) {
+	const share = 0.9 // of a round trip, so that no round has the starts of two flights
+	length, elapsed := scale(max(rtt, leastSteeringTarget), share), now.Sub(r.start)
+	switch {
+	case elapsed >= 2*length:
+		*r = ramp{start: now, grew: true, grows: true}
+	case elapsed >= length:
+		rate := r.bytes.Per(elapsed)
+		*r = ramp{start: now, best: max(rate, r.best), grew: rate >= r.best.Scale(searchGrowth)}
+	default:
+		r.grows = r.grew && r.bytes > r.best.Over(elapsed).Scale(searchGrowth)+n
+	}
+	r.bytes += n
+}
+
+// Carried takes all data that comes in by the link, a flow's first segments too, and that flow's lowest round trip.
+func (s *Steering) Carried(now units.Instant, n units.Bytes, rtt time.Duration) {
+	s.ramp.add(now, n, max(rtt, s.minRTT))
 }
 
 // A senderCount is the number of flows that have sent in this period of rateMemory, and in the last.

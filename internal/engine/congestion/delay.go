@@ -62,6 +62,8 @@ const (
 	lossyLink, lossySegments = 0.002, 16
 	// searchGain, 4 ln 2, is the pace that doubles the rate in each round.
 	searchGain = 2.77
+	// A rate that is searchGrowth times the last round's has grown.
+	searchGrowth = 1.25
 	// The pace is at least paceLead above the rate. That builds a queue within each round, so it is cut like the rest.
 	paceLead = 0.25
 	// decisiveRounds in a row, without a queue or without growth, are more than chance.
@@ -203,9 +205,9 @@ func (d *Delay) endRound(now units.Instant) {
 // A grant ends it once the path has carried it, if it is all that the link is said to have.
 func (d *Delay) checkFull() {
 	// A rate that is more than swing times what a full link has just carried was a shaper's burst.
-	const growth, borneOut, swing = 1.25, 0.8, 1.5
+	const borneOut, swing = 0.8, 1.5
 	switch {
-	case d.rate >= d.reference.Scale(growth):
+	case d.rate >= d.reference.Scale(searchGrowth):
 		d.reference, d.quietRounds = d.rate, 0
 	case d.last.busy:
 		d.quietRounds++

@@ -109,7 +109,7 @@ func (f *Inflow) Offered(now units.Instant, o Offer) {
 	f.offered = o
 	since, round := now.Sub(f.markedAt), max(f.idleRTT()+f.queue, shortestRound)
 	// An edge gives a true round trip only if the sender waits for it, so a timestamp is better.
-	news := o.Stamp != before.Stamp || o.Edge.After(before.Edge) && (!o.Stamped || since > round/2)
+	news := o.Stamped && o.Stamp != before.Stamp || o.Edge.After(before.Edge) && (!o.Stamped || since > round/2)
 	if news && since >= round/marksPerRound && f.marks.Len() < maxMarks {
 		f.marks.Push(mark{now, before, f.received, f.link.received})
 		f.markedAt = now
@@ -219,7 +219,7 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 
 // search ends a search at a queue, and begins one after some rounds without.
 func (f *Inflow) search(now units.Instant) {
-	const growth, telling = 1.25, 4 // the lowest of fewer round trips may be jitter
+	const telling = 4 // the lowest of fewer round trips may be jitter
 	r, length := &f.current, max(f.path(), shortestRound)
 	if f.gain > 0 {
 		f.rate = max(f.rate, r.delivered.Per(max(length, now.Sub(r.start))))
@@ -239,7 +239,7 @@ func (f *Inflow) search(now units.Instant) {
 		if f.quietRounds >= decisiveRounds {
 			f.gain, f.reference = laterSearchGain, f.rate
 		}
-	case !f.link.empty(r.minRTT-f.idleRTT()) && (f.rate < f.reference.Scale(growth) || f.gain == laterSearchGain || f.beyondJitter(r.minRTT)):
+	case !f.link.empty(r.minRTT-f.idleRTT()) && (f.rate < f.reference.Scale(searchGrowth) || f.gain == laterSearchGain || f.beyondJitter(r.minRTT)):
 		f.gain, f.quietRounds, f.rate = 0, 0, f.sampledRate
 	default:
 		f.reference = f.rate

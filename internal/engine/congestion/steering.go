@@ -40,6 +40,7 @@ type Steering struct {
 	share  float64 // of a flow in the link's rate
 
 	senders senderCount
+	ramp    ramp
 	answers units.Bucket // see assure
 	loans   units.Bucket // see Lend
 
@@ -98,6 +99,10 @@ func (s *Steering) roundTrip() time.Duration {
 func (s *Steering) draining(now units.Instant) bool { return s.drainFrom <= now && now < s.drainUntil }
 
 func (s *Steering) observe(a arrival) {
+	news := weight(a.now.Sub(s.rateAt), rateMemory)
+	if s.rate == 0 || a.now.Sub(s.rateAt) >= idleTime {
+		s.queue, news = 0, 1 // a crowd's first sample may come behind seconds of queue
+	}
 	if s.rate == 0 {
 		s.rate, s.jitter, s.share, s.minRTT = a.rate, initialJitter, 1, a.minRTT
 		s.cross.eager = true // a sender that is held back in slow start is long in catching up
@@ -106,11 +111,8 @@ func (s *Steering) observe(a arrival) {
 	s.dueAt = 0
 	w := weight(s.rate.TimeFor(a.bytes), max(rateMemory, s.minRTT))
 	s.minRTT += scale(a.minRTT-s.minRTT, w)
-	if a.now.Sub(s.rateAt) >= idleTime {
-		s.queue = 0
-	}
 	if a.since >= s.stalledAt { // or else it may be the sender that has paused
-		s.queue += scale(a.queue-s.queue, weight(a.now.Sub(s.rateAt), rateMemory))
+		s.queue += scale(a.queue-s.queue, news)
 	}
 	if s.share += (a.share - s.share) * w; !s.varies() && s.roundTrip() < rateMemory { // every flow is then counted
 		s.share = max(s.share, 1/float64(s.senders.get(a.now))) // each sees too little of its own bursts

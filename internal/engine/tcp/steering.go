@@ -26,6 +26,7 @@ func (c *Conn) SteerFromStart() {
 	if r := &c.rx; r.steering != nil && c.MinRTT() > 0 {
 		r.limit = c.reach()
 		r.offered = r.offered.Min(r.acked.Add(r.limit))
+		r.edge = r.offered
 	}
 }
 
@@ -62,6 +63,7 @@ func (c *Conn) Steered() congestion.Steered {
 // steer takes a segment with data that has been accepted.
 func (c *Conn) steer(now units.Instant, seg *packet.Segment) {
 	r := &c.rx
+	r.steering.Carried(now, units.Bytes(len(seg.Payload)), c.MinRTT())
 	if r.inflow == nil {
 		if c.stats.BytesReceived < steeredSegments*r.mss {
 			return
