@@ -281,6 +281,15 @@ func (f *Inflow) allowance(room float64) time.Duration {
 	return s.allowance() + max(0, s.target()-f.queue) + scale(s.target(), unusedTargets*f.unused*f.unused*room)
 }
 
+// presumedReverse stands in for the uplink's queue where no timestamps tell it. A radio that varies one way does so the other way too.
+func (f *Inflow) presumedReverse() time.Duration {
+	const jitterShare, most = 0.5, 60 * time.Millisecond
+	if f.offered.Stamped || !f.link.varies() {
+		return 0
+	}
+	return min(scale(f.link.jitter, jitterShare), most)
+}
+
 // Window returns how much the sender may have on its way, or 0 for as much as it likes. Credit
 // takes it no further than reach, which is as far as slow start can have come.
 func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
@@ -292,7 +301,7 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 		rate = min(rate, s.rate/units.Rate(s.senders.get(now))) // flows that start together each see a train of their own
 	}
 	half := f.allowance(room) / 2
-	w := rate.Over(f.path()+half) + (s.rate.Over(half) + extraSegments*f.mss).Scale(s.share)
+	w := rate.Over(f.path()+f.presumedReverse()+half) + (s.rate.Over(half) + extraSegments*f.mss).Scale(s.share)
 	if !s.varies() {
 		w += f.mss / 2 // that a sender of whole segments leaves unused, and a small allowance has no room for
 	}

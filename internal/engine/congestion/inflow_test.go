@@ -16,7 +16,27 @@ const inflowMSS = 1448
 func steadyInflow() *Inflow {
 	const rate, rtt = units.Mbit, 70 * time.Millisecond
 	s := &Steering{rateFilter: rateFilter{mss: inflowMSS, rate: rate, jitter: time.Second}, minRTT: rtt, share: 1, queue: steeringTarget}
-	return &Inflow{link: s, mss: inflowMSS, rate: rate, minRTT: rtt, queue: steeringTarget}
+	return &Inflow{link: s, mss: inflowMSS, rate: rate, minRTT: rtt, queue: steeringTarget, offered: Offer{Stamped: true}}
+}
+
+func TestWithoutTimestampsAWindowCoversPartOfAVaryingLinksJitter(t *testing.T) {
+	for jitter, more := range map[time.Duration]time.Duration{time.Millisecond: 0, 40 * time.Millisecond: 20 * time.Millisecond, time.Second: 60 * time.Millisecond} {
+		f := steadyInflow()
+		f.link.jitter = jitter
+		stamped := f.Window(0, 0)
+		f.offered.Stamped = false
+		assert.InDelta(t, int(f.rate.Over(more)), int(f.Window(0, 0)-stamped), 2, jitter)
+	}
+}
+
+func TestADrainOfAVaryingLinkEndsOnceItsQueueHasGone(t *testing.T) {
+	for queue, goesOn := range map[time.Duration]bool{0: false, steeringTarget: true} {
+		s, from := steadyInflow().link, units.Instant(0).Add(time.Second)
+		s.drainFrom, s.drainUntil, s.rateAt, s.check.at = from, from.Add(3*time.Second), from, from
+		now := from.Add(s.minRTT + queue)
+		s.observe(arrival{rateSample: rateSample{now: now, since: from, rate: s.rate, minRTT: s.minRTT}, queue: queue, share: 1})
+		assert.Equal(t, goesOn, s.draining(now), queue)
+	}
 }
 
 func TestAnInflowsWindowCoversWhatTheQueueLacksIfTheLinkVaries(t *testing.T) {

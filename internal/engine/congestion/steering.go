@@ -121,7 +121,10 @@ func (s *Steering) observe(a arrival) {
 
 	rtt := s.minRTT + a.queue
 	if s.current.minRTT = lowest(s.current.minRTT, rtt); s.draining(a.since) {
-		s.drainedRTT = lowest(s.drainedRTT, rtt)
+		if s.drainedRTT = lowest(s.drainedRTT, rtt); s.varies() && s.empty(a.queue) && s.draining(a.now) {
+			// It was timed for a queue that a fade had drawn out, and that has gone.
+			s.drainUntil, s.resumedAt = a.now, a.now
+		}
 	} else if s.drainedRTT > 0 && a.since >= s.drainUntil {
 		s.cross.drained(s.check.priorRTT, s.drainedRTT)
 		s.drainedRTT = 0
