@@ -1,6 +1,7 @@
 package experiment
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -20,6 +21,8 @@ type sweepLink struct {
 	depth float64
 	kind  linkKind
 	radio *emu.Radio // of varyingKind
+	// modem puts the gateway at the client's end of the radio, so that what is fetched is steered.
+	modem, unstamped bool
 }
 
 // A linkKind says how a link differs from a plain one of constant rate, between CUBIC hosts.
@@ -42,16 +45,33 @@ func (l sweepLink) random() bool {
 
 // group returns the row that the link is summed up in.
 func (l sweepLink) group() string {
-	if l.kind != "" {
-		return string(l.kind)
+	return cmp.Or(string(l.kind), "loss "+l.loss.String()) + l.setUp()
+}
+
+// setUp says how the gateway's place and the hosts differ from the usual ones.
+func (l sweepLink) setUp() (s string) {
+	if l.modem {
+		s = ", modem"
 	}
-	return "loss " + l.loss.String()
+	if l.unstamped {
+		s += ", no timestamps"
+	}
+	return s
+}
+
+// inOtherSetUps returns the link in each of them.
+func (l sweepLink) inOtherSetUps() []sweepLink {
+	links := []sweepLink{l, l, l}
+	links[0].unstamped, links[1].modem = true, true
+	links[2].unstamped, links[2].modem = true, true
+	return links
 }
 
 func (l sweepLink) dial() (d sim.Dial) {
 	if l.kind == bbrKind || l.kind == wiredLossKind {
 		d.Client.Congestion, d.Server.Congestion = config.BBR, config.BBR
 	}
+	d.Inbound, d.Client.NoTimestamps = l.modem, l.unstamped
 	return d
 }
 
@@ -72,9 +92,9 @@ func (l sweepLink) queue() int {
 
 func (l sweepLink) String() string {
 	if l.kind == varyingKind {
-		return l.radio.Name
+		return l.radio.Name + l.setUp()
 	}
-	return strings.TrimSuffix(fmt.Sprintf("%v, %v, queue of %d, loss %v, %s", l.rate, l.rtt, l.queue(), l.loss, l.kind), ", ")
+	return strings.TrimSuffix(fmt.Sprintf("%v, %v, queue of %d, loss %v, %s", l.rate, l.rtt, l.queue(), l.loss, l.kind), ", ") + l.setUp()
 }
 
 func (l sweepLink) world(pepd *config.Config, seed uint64) sim.Config {
@@ -100,6 +120,9 @@ func (l sweepLink) world(pepd *config.Config, seed uint64) sim.Config {
 	}
 	if l.kind == varyingKind {
 		cfg.Down, cfg.Up = l.radio.Directions(seed)
+	}
+	if l.modem {
+		cfg.Down, cfg.Up, cfg.Wired.Delay, cfg.NAT = cfg.Up, cfg.Down, ms/2, false
 	}
 	return cfg
 }
@@ -127,7 +150,8 @@ func sweepLinks() (links []sweepLink) {
 func otherLinks() (links []sweepLink) {
 	for _, radio := range emu.GeneratedRadios() {
 		down, _ := radio.Directions(1)
-		links = append(links, sweepLink{rate: down.MeanRate(), rtt: 40 * ms, kind: varyingKind, radio: &radio})
+		l := sweepLink{rate: down.MeanRate(), rtt: 40 * ms, kind: varyingKind, radio: &radio}
+		links = append(append(links, l), l.inOtherSetUps()...)
 	}
 	for _, rate := range []units.Rate{300 * units.Kbit, 3 * units.Mbit, 30 * units.Mbit} {
 		for _, rtt := range []time.Duration{2 * ms, 30 * ms, 200 * ms} {
@@ -135,6 +159,7 @@ func otherLinks() (links []sweepLink) {
 				links = append(links, sweepLink{rate: rate, rtt: rtt, depth: 2, kind: kind})
 			}
 			links = append(links, sweepLink{rate: rate, rtt: rtt, depth: 2, loss: sweepLoss{share: 0.01}, kind: bbrKind})
+			links = append(links, sweepLink{rate: rate, rtt: rtt, depth: 2}.inOtherSetUps()...)
 		}
 	}
 	return links

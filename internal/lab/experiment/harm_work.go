@@ -31,7 +31,9 @@ const sweepLimit = 10 * time.Minute
 // sweepConnect opens a connection. The handshake is the hosts' own with or without
 // pepd, so the workloads leave it out.
 func sweepConnect(w *sim.World, l sweepLink) (client, server *sim.Socket) {
-	client, server = w.Connect(l.dial())
+	if client, server = w.Connect(l.dial()); l.modem {
+		client, server = server, client // the simulator's client is the host beyond the radio
+	}
 	w.RunUntil(sweepLimit, client.Established)
 	return client, server
 }
