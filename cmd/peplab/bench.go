@@ -45,6 +45,7 @@ func benchCommand() *cobra.Command {
 	flags.Uint64Var(&f.options.Seed, "seed", 1, "seed of the first run")
 	flags.BoolVar(&f.ipv6, "ipv6", false, "use IPv6")
 	flags.BoolVar(&f.options.PlainClient, "plain-client", false, "turn off SACK and timestamps on the client")
+	flags.BoolVar(&f.options.NoTimestamps, "no-timestamps", false, "turn off only timestamps on the client")
 	addPepdFlag(cmd, &f.options.Pepd)
 	flags.BoolVar(&f.options.Hints, "hints", false, "give each radio's rate and rtt in pepd's config")
 	flags.Float64Var(&f.options.HintFactor, "hint-factor", 0, "as --hints, with each rate multiplied by this `factor`")

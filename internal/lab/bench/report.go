@@ -85,6 +85,8 @@ func (o Options) describe(s Scenario) string {
 	}
 	if o.PlainClient {
 		parts = append(parts, "client without SACK or timestamps")
+	} else if o.NoTimestamps {
+		parts = append(parts, "client without timestamps")
 	}
 	if o.Hints && s.Path.Emulated {
 		parts = append(parts, "pepd is told rate and rtt")

@@ -29,8 +29,8 @@ type Options struct {
 	// Seed is that of the first round. Each further round adds one.
 	Seed   uint64
 	Family testbed.Family
-	// PlainClient turns off SACK and timestamps on the client.
-	PlainClient bool
+	// PlainClient turns off SACK and timestamps on the client, and NoTimestamps only the latter.
+	PlainClient, NoTimestamps bool
 
 	// Pepd is the path of the daemon.
 	Pepd string
@@ -129,6 +129,8 @@ func runTrial(ctx context.Context, s Scenario, c Contender, opts Options, t tria
 	cfg.Client.Congestion, cfg.Server.Congestion = c.hostCongestion(s), c.hostCongestion(s)
 	if opts.PlainClient {
 		cfg.Client.Sysctls = testbed.PlainTCP()
+	} else if opts.NoTimestamps {
+		cfg.Client.Sysctls = testbed.UnstampedTCP()
 	}
 	bed, err := testbed.New(cfg)
 	if err != nil {

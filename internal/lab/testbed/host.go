@@ -140,6 +140,9 @@ func (h *Host) Sysctl(key, value string) error {
 	return nil
 }
 
+// UnstampedTCP returns the sysctls of a host that has SACK but no timestamps.
+func UnstampedTCP() map[string]string { return map[string]string{"net.ipv4.tcp_timestamps": "0"} }
+
 // PlainTCP returns the sysctls of a host that has neither SACK nor timestamps.
 func PlainTCP() map[string]string {
 	return map[string]string{"net.ipv4.tcp_sack": "0", "net.ipv4.tcp_timestamps": "0"}
