@@ -283,7 +283,7 @@ func (f *Inflow) allowance(room float64) time.Duration {
 
 // presumedReverse stands in for the uplink's queue where no timestamps tell it. A radio that varies one way does so the other way too.
 func (f *Inflow) presumedReverse() time.Duration {
-	const jitterShare, most = 0.5, 60 * time.Millisecond
+	const jitterShare, most = 1.0 / 3, 40 * time.Millisecond
 	if f.offered.Stamped || !f.link.varies() {
 		return 0
 	}

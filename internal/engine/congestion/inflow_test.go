@@ -20,7 +20,7 @@ func steadyInflow() *Inflow {
 }
 
 func TestWithoutTimestampsAWindowCoversPartOfAVaryingLinksJitter(t *testing.T) {
-	for jitter, more := range map[time.Duration]time.Duration{time.Millisecond: 0, 40 * time.Millisecond: 20 * time.Millisecond, time.Second: 60 * time.Millisecond} {
+	for jitter, more := range map[time.Duration]time.Duration{time.Millisecond: 0, 60 * time.Millisecond: 20 * time.Millisecond, time.Second: 40 * time.Millisecond} {
 		f := steadyInflow()
 		f.link.jitter = jitter
 		stamped := f.Window(0, 0)
