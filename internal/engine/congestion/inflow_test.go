@@ -30,12 +30,16 @@ func TestWithoutTimestampsAWindowCoversPartOfAVaryingLinksJitter(t *testing.T) {
 }
 
 func TestADrainOfAVaryingLinkEndsOnceItsQueueHasGone(t *testing.T) {
-	for queue, goesOn := range map[time.Duration]bool{0: false, steeringTarget: true} {
+	const ms = time.Millisecond
+	for _, c := range []struct {
+		lasted, queue time.Duration
+		goesOn        bool
+	}{{200 * ms, 0, false}, {200 * ms, steeringTarget, true}, {70 * ms, 0, true}} {
 		s, from := steadyInflow().link, units.Instant(0).Add(time.Second)
 		s.drainFrom, s.drainUntil, s.rateAt, s.check.at = from, from.Add(3*time.Second), from, from
-		now := from.Add(s.minRTT + queue)
-		s.observe(arrival{rateSample: rateSample{now: now, since: from, rate: s.rate, minRTT: s.minRTT}, queue: queue, share: 1})
-		assert.Equal(t, goesOn, s.draining(now), queue)
+		now := from.Add(c.lasted)
+		s.observe(arrival{rateSample: rateSample{now: now, since: from, rate: s.rate, minRTT: s.minRTT}, queue: c.queue, share: 1})
+		assert.Equal(t, c.goesOn, s.draining(now), "%+v", c)
 	}
 }
 

@@ -121,8 +121,9 @@ func (s *Steering) observe(a arrival) {
 
 	rtt := s.minRTT + a.queue
 	if s.current.minRTT = lowest(s.current.minRTT, rtt); s.draining(a.since) {
-		if s.drainedRTT = lowest(s.drainedRTT, rtt); s.varies() && s.empty(a.queue) && s.draining(a.now) {
-			// It was timed for a queue that a fade had drawn out, and that has gone.
+		s.drainedRTT = lowest(s.drainedRTT, rtt)
+		// It may have been timed for a queue that a fade had drawn out. Once that has gone, it need only have lasted for a round of samples.
+		if s.varies() && s.empty(a.queue) && s.draining(a.now) && a.now.Sub(s.drainFrom) >= s.minRTT+s.idle.spread+s.packetTime() {
 			s.drainUntil, s.resumedAt = a.now, a.now
 		}
 	} else if s.drainedRTT > 0 && a.since >= s.drainUntil {
