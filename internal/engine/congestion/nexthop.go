@@ -4,18 +4,12 @@ import (
 	"cmp"
 	"time"
 
+	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 )
 
 // nextHopLinger is how long a NextHop stays in charge after it was last needed.
 const nextHopLinger = 2 * time.Second
-
-// A position counts the bytes that have been sent to a next hop. It wraps.
-type position uint32
-
-func (p position) add(n units.Bytes) position { return p + position(n) }
-func (p position) after(q position) bool      { return p.sub(q) > 0 }
-func (p position) sub(q position) units.Bytes { return units.Bytes(int32(p - q)) }
 
 // A NextHop keeps one window for the sum of several Paths that begin with the same link. Left to
 // themselves they would each keep a queue there, and take the others' for part of the path.
@@ -26,18 +20,17 @@ func (p position) sub(q position) units.Bytes { return units.Bytes(int32(p - q))
 type NextHop struct {
 	delay *Delay // nil while at most one Path is busy
 	until units.Instant
-	// base is the round trip of the nearest host that has been heard lately.
-	base      time.Duration
+	// nearest is the round trip of the nearest host that has been heard lately.
 	nearest   recentMin
 	unchecked bool // a host's distance waits for a drain
 
-	sent, passed position
+	sent, passed packet.Seq    // that number all bytes for the next hop
 	heardAt      units.Instant // when passed last moved
 	sendAt       units.Instant
 
 	// The round in hand.
 	start     units.Instant
-	end       position
+	end       packet.Seq
 	delivered units.Bytes
 	holding   bool // a sender has been held back
 	limited   bool // in the last round none was, and there was no queue
@@ -49,9 +42,10 @@ func (h *NextHop) Engage(now units.Instant, mss, flight units.Bytes, rtt, target
 		rtt = max(rtt, shortestRound)
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
 		*h = NextHop{
-			delay: NewDelay(now, start), base: rtt, unchecked: h.unchecked,
-			sent: h.sent, passed: h.sent.add(-flight), heardAt: now, start: now, end: h.sent,
+			delay: NewDelay(now, start), unchecked: h.unchecked,
+			sent: h.sent, passed: h.sent.Add(-flight), heardAt: now, start: now, end: h.sent,
 		}
+		h.nearest.add(now, rtt, nextHopLinger)
 	}
 	h.until = now.Add(nextHopLinger)
 }
@@ -89,7 +83,7 @@ func (h *NextHop) Allowance(now units.Instant, idle bool) (n units.Bytes, retry 
 		return maxWindow, now
 	}
 	d := h.delay
-	room := d.Window() - h.sent.sub(h.passed)
+	room := d.Window() - h.sent.Sub(h.passed)
 	switch {
 	case room >= d.mss && now >= h.sendAt:
 		return max(room, 2*d.mss), now
@@ -112,11 +106,11 @@ func (h *NextHop) Silent(now units.Instant) bool { return now.Sub(h.heardAt) >= 
 
 // add returns the position of n bytes that leave. After a pause the Paths are on their own until they fill the link again:
 // they know its rate, where a sum of short bursts would pass for a slow link.
-func (h *NextHop) add(now units.Instant, n units.Bytes) position {
-	if h.delay != nil && h.sent.sub(h.passed) < h.delay.mss && h.Silent(now) {
+func (h *NextHop) add(now units.Instant, n units.Bytes) packet.Seq {
+	if h.delay != nil && h.sent.Sub(h.passed) < h.delay.mss && h.Silent(now) {
 		h.Release()
 	}
-	h.sent = h.sent.add(n)
+	h.sent = h.sent.Add(n)
 	return h.sent
 }
 
@@ -136,40 +130,42 @@ func (h *NextHop) checkDistance(minRTT time.Duration, checked *time.Duration) {
 	case d.phase == drain:
 		h.unchecked = false
 	default:
-		if minRTT > h.base+shortestRound && (*checked == 0 || minRTT+shortestRound < *checked) {
+		if minRTT > h.nearest.get()+shortestRound && (*checked == 0 || minRTT+shortestRound < *checked) {
 			*checked, h.unchecked = minRTT, true
 		}
 		d.check.asked = h.unchecked
 	}
 }
 
-// onAck takes an ACK for the packet that was sent at that position, to a host of that lowest round trip.
-func (h *NextHop) onAck(from *Ack, at position, minRTT time.Duration) {
+// onAck takes an ACK for the packet that was sent at that packet.Seq, to a host of that lowest round trip.
+func (h *NextHop) onAck(from *Ack, at packet.Seq, minRTT time.Duration) {
 	d := h.delay
-	if d == nil || at.after(h.sent) { // the flow has come from another next hop
+	if at.After(h.sent) { // the flow has come from another next hop
 		return
 	}
 	a := Ack{
 		Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost,
 		Reverse: from.Reverse, Stamped: from.Stamped, Prompt: from.Prompt, RateSince: h.start,
 	}
-	minRTT = cmp.Or(minRTT, from.RTT, h.base)
+	before := h.nearest.get()
+	minRTT = cmp.Or(minRTT, from.RTT, before)
 	h.nearest.add(a.Now, max(minRTT, shortestRound), nextHopLinger)
-	d.minRTT, h.base = d.minRTT+h.nearest.get()-h.base, h.nearest.get()
+	base := h.nearest.get()
+	d.minRTT += base - before
 	// Over a long way a small error in the rate is a long queue, so the lower figure counts.
-	passed := at.add(min(min(d.rate, d.mean.rate()).Over(max(0, minRTT-h.base)), h.sent.sub(at)))
-	if passed.after(h.passed) {
+	passed := at.Add(min(min(d.rate, d.mean.rate()).Over(max(0, minRTT-base)), h.sent.Sub(at)))
+	if passed.After(h.passed) {
 		h.passed, h.heardAt = passed, a.Now
 	}
-	if from.RTT > 0 && h.passed.sub(passed) <= d.rate.Over(d.allowance()+d.idle.spread) { // or else it has waited somewhere else
-		a.RTT = h.base + max(from.Reverse, from.RTT-minRTT)
+	if from.RTT > 0 && h.passed.Sub(passed) <= d.rate.Over(d.allowance()+d.idle.spread) { // or else it has waited somewhere else
+		a.RTT = base + max(from.Reverse, from.RTT-minRTT)
 	}
 	h.delivered += a.Delivered
-	if elapsed := a.Now.Sub(h.start); at.after(h.end) && elapsed >= h.base {
+	if elapsed := a.Now.Sub(h.start); at.After(h.end) && elapsed >= base {
 		a.NewRound, a.Rate, a.AckRate = true, h.delivered.Per(elapsed), h.delivered.Per(elapsed)
 		h.limited = !h.holding && !d.queued(d.recentRTTs[0])
 		h.start, h.end, h.delivered, h.holding = a.Now, h.sent, 0, false
 	}
-	a.InFlight, a.AppLimited = max(0, h.sent.sub(h.passed)), h.limited
+	a.InFlight, a.AppLimited = max(0, h.sent.Sub(h.passed)), h.limited
 	d.OnAck(&a)
 }

@@ -7,14 +7,15 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
+	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 )
 
 const hopRTT, hopSegment = 40 * time.Millisecond, 1448
 
 // engagedHop has sent two segments, and returns their positions. The count wraps between them.
-func engagedHop() (h *NextHop, start units.Instant, first, second position) {
-	h, start = &NextHop{sent: math.MaxUint32 - hopSegment}, units.Instant(0).Add(time.Second)
+func engagedHop() (h *NextHop, start units.Instant, first, second packet.Seq) {
+	h, start = &NextHop{sent: packet.SeqOf(math.MaxUint32 - hopSegment)}, units.Instant(0).Add(time.Second)
 	h.Engage(start, hopSegment, 0, hopRTT, 0)
 	return h, start, h.add(start, hopSegment), h.add(start, hopSegment)
 }
@@ -45,6 +46,6 @@ func TestAFarHostIsNotCreditedWithMoreThanWasSent(t *testing.T) {
 
 func TestAnotherNextHopsPositionMakesNoRoom(t *testing.T) {
 	h, start, _, last := engagedHop()
-	h.onAck(hopAck(start), last.add(units.MiB), hopRTT)
-	assert.EqualValues(t, 2*hopSegment, h.sent.sub(h.passed))
+	h.onAck(hopAck(start), last.Add(units.MiB), hopRTT)
+	assert.EqualValues(t, 2*hopSegment, h.sent.Sub(h.passed))
 }

@@ -50,7 +50,7 @@ type Stamp struct {
 	deliveredAt  units.Instant
 	flightSentAt units.Instant
 	delivered    units.Bytes
-	position     position // at the next hop, of the packet's end
+	position     packet.Seq // at the next hop, of the packet's end
 	appLimited   bool
 	inTrain      bool
 }
@@ -161,7 +161,7 @@ func (p *Path) Sent(now units.Instant, n units.Bytes) Stamp {
 	}
 	p.Adjust(n)
 	p.pace(now, n)
-	var at position
+	var at packet.Seq
 	if p.hop != nil {
 		at = p.hop.add(now, n)
 	}
@@ -277,12 +277,12 @@ func (p *Path) Acked(now units.Instant, rtt, minRTT time.Duration, recovering bo
 	a.Now, a.RTT, a.InFlight, a.Recovering = now, rtt, p.inFlight, recovering
 	a.AppLimited = s.appLimited
 	a.WindowLimited = p.delivered <= p.limited || !s.appLimited && 2*(p.inFlight+a.Delivered) > p.ctrl.Window()
-	if o := p.Order(); o != nil {
-		o.delivered(now, s.SentAt)
-	}
-	if p.hop != nil {
-		p.hop.onAck(a, s.position, p.MinRTT())
-		p.hop.checkDistance(p.MinRTT(), &p.checked)
+	if d, ok := p.ctrl.(*Delay); ok {
+		d.order.delivered(now, s.SentAt)
+		if p.hop != nil && p.hop.Engaged() {
+			p.hop.onAck(a, s.position, d.minRTT)
+			p.hop.checkDistance(d.minRTT, &p.checked)
+		}
 	}
 	p.ctrl.OnAck(a)
 	p.pending, p.sampled = Ack{}, false
