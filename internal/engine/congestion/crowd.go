@@ -42,9 +42,9 @@ func (s *Steering) excuse(at units.Instant) {
 }
 
 // Lend returns how much further a first flight may reach, which has been allowed so much. Some senders begin
-// with four times the usual window. A link can take that from a few at a time, but not from dozens.
+// with four times the usual window. A link can take that from as many at a time as fill its round trip, but not from dozens.
 func (s *Steering) Lend(now units.Instant, reach units.Bytes) units.Bytes {
-	depth := max(maxCredit, s.mean.rate().Over(rateMemory))
+	depth := max(maxCredit, s.rate.Over(max(rateMemory, s.minRTT)))
 	n := max(0, min(maxCredit-reach, s.loans.Level(now, depth.Per(time.Second), depth)))
 	s.loans.Take(n)
 	return n

@@ -93,14 +93,16 @@ func TestAnswersKeepTheirCreditBehindALongQueueUntilTheBudgetEnds(t *testing.T) 
 }
 
 func TestLoansEndWithTheBudgetHoweverTheRateFalls(t *testing.T) {
-	s := &Steering{mean: meanRate{10 * units.MiB, time.Second}}
-	var lent units.Bytes
-	for range 100 {
-		lent += s.Lend(0, 0)
+	for rtt, budget := range map[time.Duration]time.Duration{20 * time.Millisecond: rateMemory, 600 * time.Millisecond: 600 * time.Millisecond} {
+		s := &Steering{rateFilter: rateFilter{rate: 20 * units.Mbit}, minRTT: rtt}
+		var lent units.Bytes
+		for range 100 {
+			lent += s.Lend(0, 0)
+		}
+		assert.Equal(t, s.rate.Over(budget), lent)
+		s.rate /= 10
+		assert.Zero(t, s.Lend(0, 0))
 	}
-	assert.Equal(t, s.mean.rate().Over(rateMemory), lent)
-	s.mean.bytes /= 10
-	assert.Zero(t, s.Lend(0, 0))
 }
 
 // Linux fills a window to the byte, and pushes each packet of several segments.
