@@ -124,6 +124,9 @@ func (d *Delay) OnAck(a *Ack) {
 	case drain:
 		if d.rateAt = a.Now; d.waited(a) && d.gapsAreTheLinks(a) && !d.cross.competing {
 			d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)
+			if d.check.trial != larger {
+				d.cwnd = min(d.cwnd, d.law()) // in a fade, its two rounds take seconds
+			}
 		}
 	}
 }

@@ -100,5 +100,6 @@ func TestTheRateFollowsAFadeThatMeetsADrain(t *testing.T) {
 		require.Equal(t, before, d.rate, name)
 		round(50 * idleRTT)
 		assert.Less(t, d.rate, before/10, name)
+		assert.LessOrEqual(t, d.Window(), d.law(), name)
 	}
 }
