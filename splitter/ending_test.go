@@ -174,6 +174,31 @@ func TestAllFlowsOfASilentHostAreGivenUpTogether(t *testing.T) {
 	}
 }
 
+// One address may stand for many devices, and a firewall may forget some connections.
+func TestAFlowOutlivesItsHostsDeadOnes(t *testing.T) {
+	const size = 20_000
+	w := slowRadio(t, "[limits]\nsilence_timeout = \"5s\"")
+	live, liveServer := simtest.Connect(t, w, sim.Dial{})
+	var clients []*sim.Socket
+	for range 100 {
+		client, server := simtest.Connect(t, w, sim.Dial{})
+		server.Write(sim.Endless)
+		clients = append(clients, client)
+	}
+	w.Run(3 * time.Second)
+	for _, client := range clients {
+		client.Vanish()
+	}
+	liveServer.Write(size)
+	w.Run(4 * time.Second)
+	assert.Positive(t, live.Received)
+
+	w.Run(6 * time.Second)
+	assert.EqualValues(t, size, live.Received)
+	assert.EqualValues(t, len(clients), w.Gateway.Status().Totals.FlowsGivenUp)
+	assert.Equal(t, 1, w.Gateway.Splitter.Flows())
+}
+
 func TestReaderThatOnlyPausesIsNotSilent(t *testing.T) {
 	w := slowRadio(t, "[limits]\nsilence_timeout = \"1m\"")
 	client, server := simtest.Connect(t, w, sim.Dial{Client: sim.Stack{Buffer: 32 * units.KiB}})

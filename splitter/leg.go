@@ -88,18 +88,13 @@ func (g *leg) passKeepAlive(p *packet.Packet) bool {
 }
 
 // silentSince returns since when the host has left us waiting, or Never.
-func (g *leg) silentSince() units.Instant {
-	if g.radio != nil {
-		return min(g.radio.SilentSince(), g.way.waitingSince)
-	}
-	return min(g.conn.SilentSince(), g.way.waitingSince)
-}
+func (g *leg) silentSince() units.Instant { return min(g.conn.SilentSince(), g.way.waitingSince) }
 
-// giveUpAt returns the soonest that the host can count as gone for good, or Never.
-func (g *leg) giveUpAt(now units.Instant) units.Instant {
+// giveUpAt returns when the host counts as gone for good, or Never.
+func (g *leg) giveUpAt() units.Instant {
 	at := units.Never
-	if since := g.silentSince(); since != units.Never || g.owesData() { // a silence may begin while the flow waits for its turn
-		at = min(since, now).Add(g.flow.s.cfg.Limits.SilenceTimeout)
+	if since := g.silentSince(); since != units.Never {
+		at = since.Add(g.flow.s.cfg.Limits.SilenceTimeout)
 	}
 	// Its last packets may have come a little after the news.
 	if left := g.way.port.Departed(); left != units.Never && g.heardAt < left.Add(time.Second) {

@@ -226,7 +226,7 @@ func (f *flow) Wake(now units.Instant) {
 			continue
 		}
 		g.send(now)
-		limit := g.giveUpAt(now)
+		limit := g.giveUpAt()
 		if now >= limit {
 			f.giveUp(now)
 			return

@@ -54,7 +54,6 @@ type Leg struct {
 
 	now        units.Instant // of the last call
 	mergeUntil units.Instant // see spaceOut
-	waitedAt   units.Instant // when it first had data to wait with since its host last spoke, or Never
 	waiting    bool
 	turn       turn
 	express    units.Bucket
@@ -63,7 +62,7 @@ type Leg struct {
 
 // Join opens a leg to the host at addr, which is reached by hop.
 func (l *Link) Join(now units.Instant, hop, addr netip.Addr, policy *config.Policy, cfg tcp.Config, owner Owner) *Leg {
-	g := &Leg{owner: owner, policy: policy, waitedAt: units.Never}
+	g := &Leg{owner: owner, policy: policy}
 	st, sender := l.station(hop), policy.Sender
 	p := st.peer(now, addr, policy.Congestion, g.start(now, st, cfg.DataSize(), cfg.RTT))
 	g.peer = p
@@ -143,7 +142,7 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 		g.Hear(now, &seg.Header) // later data has passed it while a router worked on it
 	}
 	if event == tcp.Accepted || event == tcp.KeepAlive {
-		g.heard(now)
+		g.peer.station.heard(now, g)
 	}
 	return event
 }
@@ -162,8 +161,9 @@ func (g *Leg) Send(now units.Instant) {
 	for n := g.opening(now); n > 0; n = g.opening(now) {
 		g.sendData(now, n+g.conn.SegmentSize()-1)
 	}
-	if g.sendable(now) > 0 {
-		g.awaitTurn(now)
+	if !g.waiting && g.sendable(now) > 0 {
+		g.waiting = true
+		p.waiting.Push(g)
 	}
 	p.station.offer(now, p)
 
@@ -178,13 +178,6 @@ func (g *Leg) Send(now units.Instant) {
 		(*bundlingEmitter)(g).Emit(out)
 	}
 	g.conn.SendAck(now, out, (*bundlingEmitter)(g))
-}
-
-func (g *Leg) awaitTurn(now units.Instant) {
-	if g.waitedAt = min(g.waitedAt, now); !g.waiting {
-		g.waiting = true
-		g.peer.waiting.Push(g)
-	}
 }
 
 // Relay is the connection's Relay, if it would be this leg's turn anyway.

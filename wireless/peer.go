@@ -27,8 +27,6 @@ type peer struct {
 
 	legs      int
 	idleSince units.Instant
-	// silentSince is when one of its legs first timed out, or Never if any has heard from it since.
-	silentSince units.Instant
 
 	check       ackCheck
 	expectedRTT time.Duration // until a leg has measured it

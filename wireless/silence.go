@@ -69,17 +69,6 @@ func (s *silence) forget(g *Leg) {
 	}
 }
 
-func (g *Leg) heard(now units.Instant) {
-	g.waitedAt, g.peer.silentSince = units.Never, units.Never
-	g.peer.station.heard(now, g)
-}
-
-// SilentSince is like the connection's. But a leg that waits for its turn has no timer of its own, and the
-// turn may not come while the host's other legs go unanswered. So their silence is its own too.
-func (g *Leg) SilentSince() units.Instant {
-	return min(g.conn.SilentSince(), max(g.waitedAt, g.peer.silentSince))
-}
-
 // roundTrip is how long an answer may take. A leg whose handshake was repeated has
 // no sample yet, and waits as long as its first timeout does (RFC 6298 §2.1).
 func (g *Leg) roundTrip() time.Duration {
@@ -111,7 +100,6 @@ type timeoutRadio Leg
 func (r *timeoutRadio) Expired(now units.Instant) (silent bool, probeIn time.Duration) {
 	g := (*Leg)(r)
 	s := &g.peer.station.silence
-	g.peer.silentSince = min(g.peer.silentSince, now)
 	quiet, rtt := now.Sub(s.heardAt), g.roundTrip()
 	// A lossy link goes on answering the other flows.
 	if quiet < rtt {

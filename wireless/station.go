@@ -1,6 +1,7 @@
 package wireless
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -56,7 +57,7 @@ func (st *station) peer(now units.Instant, addr netip.Addr, algorithm config.Con
 	if p := st.peers[addr]; p != nil && (algorithm == config.Delay || algorithm == config.BBR) {
 		return p
 	}
-	p := &peer{station: st, addr: addr, path: congestion.New(now, algorithm, start), expectedRTT: start.RTT, silentSince: units.Never}
+	p := &peer{station: st, addr: addr, path: congestion.New(now, algorithm, start), expectedRTT: start.RTT}
 	if shared, ok := p.path.Controller().(*congestion.Delay); ok {
 		p.shared, st.peers[addr] = shared, p
 		p.path.Feed(&st.sum)
@@ -132,7 +133,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	st.sum.Backlog(now, answer)
 	own := p.estimate()
 	if other := st.busy; other != nil && other != p && now.Sub(st.busyAt) < own.RTT {
-		st.sum.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), min(own.RTT, other.shared.MinRTT()), st.link.cfg.DelayTarget)
+		st.sum.Engage(now, mss, p.path.InFlight()+other.path.InFlight(), min(own.RTT, cmp.Or(other.shared.MinRTT(), own.RTT)), st.link.cfg.DelayTarget)
 	}
 	cross := st.link.outbound.others().Scale(g.payloadShare())
 	p.shared.SetCrossTraffic(cross)

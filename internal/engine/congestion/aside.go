@@ -1,6 +1,13 @@
 package congestion
 
-import "pepd/internal/engine/units"
+import (
+	"time"
+
+	"pepd/internal/engine/units"
+)
+
+// A shared path is silent once data has timed out, and nothing has arrived for silentTime.
+const silentTime = time.Second
 
 // aside is data that has timed out and awaits its verdict. On a shared path it keeps its room in the
 // window until later data has arrived, or other flows would add as much again to the queue that it waits in.
@@ -30,4 +37,18 @@ func (p *Path) Occupied() units.Bytes {
 		return p.inFlight + p.aside.bytes
 	}
 	return p.inFlight
+}
+
+// Silent reports whether the path is; see silentTime.
+func (p *Path) Silent(now units.Instant) bool {
+	d, ok := p.ctrl.(*Delay)
+	return ok && p.Occupied() > p.inFlight && now.Sub(d.heardAt) >= silentTime
+}
+
+// NextSilenceCheck returns when to ask that again, or Never if the path is not shared.
+func (p *Path) NextSilenceCheck(now units.Instant) units.Instant {
+	if d, ok := p.ctrl.(*Delay); ok {
+		return max(d.heardAt.Add(silentTime), now.Add(silentTime/4))
+	}
+	return units.Never
 }

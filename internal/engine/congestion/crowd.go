@@ -72,7 +72,7 @@ func (r *ramp) add(now units.Instant, n units.Bytes, rtt time.Duration) {
 	const share = 0.9 // of a round trip, so that no round has the starts of two flights
 	length, elapsed := scale(max(rtt, leastSteeringTarget), share), now.Sub(r.start)
 	switch {
-	case elapsed >= length+max(length, stallTime):
+	case elapsed >= length+idleTime || r.start == 0:
 		*r = ramp{start: now, grew: true, grows: true}
 	case elapsed >= length:
 		rate := r.bytes.Per(elapsed)

@@ -137,7 +137,7 @@ func (h *NextHop) checkDistance(minRTT time.Duration, checked *time.Duration) {
 	}
 }
 
-// onAck takes an ACK for the packet that was sent at that packet.Seq, to a host of that lowest round trip.
+// onAck takes an ACK for the packet that was sent at that position, to a host of that lowest round trip.
 func (h *NextHop) onAck(from *Ack, at packet.Seq, minRTT time.Duration) {
 	d := h.delay
 	if at.After(h.sent) { // the flow has come from another next hop

@@ -204,7 +204,7 @@ func (p *Path) SteersByDelay() bool {
 	return ok
 }
 
-// SharedRTT returns the round trip that other flows' ACKs promise what was sent at that stamp, or 0, and when the last of them came. That
+// SharedRTT returns the round trip that other flows' ACKs promise what was sent at that stamp, or 0, and when the path last served what is ahead of it. That round trip
 // is the latest one, if both may have met the same queue, or longer while that queue is still being served.
 func (p *Path) SharedRTT(sent *Stamp) (rtt time.Duration, heardAt units.Instant) {
 	d, ok := p.ctrl.(*Delay)

@@ -69,6 +69,7 @@ const (
 	forceNothing forcedSend = iota
 	forceLost
 	forceNew
+	forceNewByte
 	forceTail
 	forceLastInFlight
 	forceByte
@@ -198,6 +199,8 @@ func (s *sender) forced(now units.Instant, out *packet.Outgoing) bool {
 		if s.forceCount = max(0, s.forceCount-1); s.forceCount > 0 && s.fresh() > 0 {
 			s.force = forceNew
 		}
+	case what == forceNewByte && fresh > 0:
+		s.sendNew(now, 1, s.mtu.size, out)
 	case what == forceByte && !s.board.empty():
 		s.oldestByte(out)
 	case what == forceTail && !s.board.empty():

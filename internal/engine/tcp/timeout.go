@@ -208,8 +208,8 @@ func (c *Conn) Nudge(now units.Instant, d time.Duration) {
 // timeout handles the expiry of the retransmission timer (RFC 6298 §5.4 to §5.6).
 func (s *sender) timeout(now units.Instant) {
 	b, t := &s.board, Timeout{s}
-	if s.state != timedOut && b.lastInFlight() < 0 && s.sendable() > 0 {
-		s.armRTO(now) // no ACK is overdue: what was lost waits for its turn on the path
+	if s.lostAwaitsTurn(now) {
+		s.armRTO(now)
 		return
 	}
 	s.silentSince = min(s.silentSince, now)

@@ -28,7 +28,7 @@ type timers struct {
 	rtoAt     units.Instant // RFC 6298
 	probeAt   units.Instant // tail loss probe, RFC 8985 §7
 	reorderAt units.Instant // RFC 8985 §6.2, step 5
-	persistAt units.Instant // RFC 9293 §3.8.6.1
+	persistAt units.Instant // RFC 9293 §3.8.6.1, or see awaitTurn
 	// overtakenAt is when to see whether other flows' later segments have arrived.
 	overtakenAt units.Instant
 
@@ -186,8 +186,15 @@ func (s *sender) probeTail(now units.Instant) {
 // persist keeps asking while the peer's window holds back data and nothing is
 // in flight to bring news of it.
 func (s *sender) persist(now units.Instant) {
-	if s.closed || !s.board.empty() || s.nxt == s.out.Limit() || s.fresh() > 0 {
+	if s.closed || !s.board.empty() || s.nxt == s.out.Limit() {
 		s.persistAt, s.persists = units.Never, 0
+		return
+	}
+	if s.fresh() > 0 {
+		if s.persists > 0 {
+			s.persistAt, s.persists = units.Never, 0
+		}
+		s.awaitTurn(now)
 		return
 	}
 	if now >= s.persistAt {
