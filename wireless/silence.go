@@ -87,11 +87,15 @@ func (g *Leg) segmentTime() time.Duration {
 // probeInterval is a round trip, and longer as a silence goes on: its end is found within a 64th of its length.
 //
 // In a stall each probe takes a whole segment's place in a queue that counts packets, and a slow link's has few. So
-// probes come to a small part of the segments that the link would carry, if that puts them off by only a few round trips.
-func probeInterval(quiet, rtt, segmentTime time.Duration) time.Duration {
+// probes come to a small part of the segments that the link usually carries, if that puts them off by only a few round trips.
+func (g *Leg) probeInterval(quiet time.Duration) time.Duration {
 	const shortest, silencePerProbe, segmentsPerProbe, mostRoundTrips = 20 * time.Millisecond, 64, 12, 4
-	sparing := min(segmentsPerProbe*segmentTime, mostRoundTrips*rtt, quiet)
-	return max(rtt, shortest, quiet/silencePerProbe, segmentTime, sparing)
+	rtt, segment := g.roundTrip(), g.segmentTime()
+	usual := segment
+	if rate := g.peer.estimate().Rate; rate > 0 {
+		usual = min(segment, rate.TimeFor(g.conn.SegmentSize()))
+	}
+	return max(rtt, shortest, quiet/silencePerProbe, segment, min(segmentsPerProbe*usual, mostRoundTrips*rtt, quiet))
 }
 
 // A timeoutRadio is a Leg as its timeouts.Radio.
@@ -100,9 +104,9 @@ type timeoutRadio Leg
 func (r *timeoutRadio) Expired(now units.Instant) (silent bool, probeIn time.Duration) {
 	g := (*Leg)(r)
 	s := &g.peer.station.silence
-	quiet, rtt := now.Sub(s.heardAt), g.roundTrip()
+	quiet := now.Sub(s.heardAt)
 	// A lossy link goes on answering the other flows.
-	if quiet < rtt {
+	if quiet < g.roundTrip() {
 		return false, 0
 	}
 	if s.stalled == nil {
@@ -118,5 +122,5 @@ func (r *timeoutRadio) Expired(now units.Instant) (silent bool, probeIn time.Dur
 	if s.prober != g {
 		return true, 0
 	}
-	return true, probeInterval(quiet, rtt, g.segmentTime())
+	return true, g.probeInterval(quiet)
 }

@@ -6,7 +6,7 @@ import (
 	"pepd/internal/engine/units"
 )
 
-// A shared path is silent once data has timed out, and nothing has arrived for silentTime.
+// silentTime is longer than a fade keeps two deliveries apart, as a rule.
 const silentTime = time.Second
 
 // aside is data that has timed out and awaits its verdict. On a shared path it keeps its room in the
@@ -39,7 +39,7 @@ func (p *Path) Occupied() units.Bytes {
 	return p.inFlight
 }
 
-// Silent reports whether the path is; see silentTime.
+// Silent reports whether data of a shared path has timed out, and nothing has arrived for silentTime.
 func (p *Path) Silent(now units.Instant) bool {
 	d, ok := p.ctrl.(*Delay)
 	return ok && p.Occupied() > p.inFlight && now.Sub(d.heardAt) >= silentTime
