@@ -140,15 +140,16 @@ func (p *Path) overdraftAt() units.Instant {
 	return units.Never
 }
 
-// renewBurst lets an idle path start with the controller's burst. One that is short of data saves up for it.
+// renewBurst lets an idle path start with the controller's burst. One that is short of data saves up for it, from
+// the time that its pace would let lapse. The slack stays, as a fast link's batch is far more than that burst.
 func (p *Path) renewBurst(now units.Instant) {
-	switch {
+	switch lapsed := now.Add(-pacingSlack); {
 	case now < p.sendAt:
 	case p.inFlight == 0:
 		_, p.burst = p.ctrl.Pacing()
-	case p.idleUntil > 0 && now > p.sendAt && p.SteersByDelay():
+	case p.idleUntil > 0 && lapsed > p.sendAt && p.SteersByDelay():
 		if rate, most := p.ctrl.Pacing(); most > 0 {
-			p.burst, p.sendAt = min(p.burst+rate.Over(now.Sub(p.sendAt)), most), now
+			p.burst, p.sendAt = min(p.burst+rate.Over(lapsed.Sub(p.sendAt)), most), lapsed
 		}
 	}
 }

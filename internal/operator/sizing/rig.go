@@ -27,6 +27,8 @@ type Rig struct {
 	delivered      packet.Seq // the end of what has been sent to the client
 	arrival        datapath.Arrival
 	payload        []byte
+	// Relayed counts the server's packets that have passed in place of a copy.
+	Relayed int
 }
 
 // network is a Rig as the splitter's datapath.Network and both of its Ports.
@@ -112,6 +114,7 @@ func (r *Rig) input(p *packet.Outgoing, route datapath.Route) {
 	data := append(p.AppendHeader(r.arrival.Data[:0], packet.Computed), r.payload[:p.Len]...)
 	r.arrival = datapath.Arrival{Route: route, Data: data, Unverified: true}
 	if r.Input(r.now, &r.arrival) == datapath.Pass && p.Len > 0 {
+		r.Relayed++
 		(*network)(r).Send(p, datapath.Class{})
 	}
 	r.Flush(r.now)
