@@ -16,7 +16,7 @@ import (
 
 // The queue tells which device a packet was routed to, but not which next hop. No
 // lookup can tell either: the mark, DSCP and hash that the kernel went by may have
-// changed since. So a rule notes the next hop of each queued packet in a set.
+// changed since. So a rule notes the next hop of each queued packet in a set, and of some that are logged.
 
 // hopMemory is how long a note lasts. It covers the wait for a handshake's last ACK.
 const hopMemory = 3 * time.Second

@@ -18,21 +18,26 @@ import (
 //		meta mark MARK oiftype loopback udp dport QUEUE udp length 9 FLUSH drop
 //	}
 //	chain postrouting {
-//		ct label & (ARRIVED | ARRIVED+1) == ARRIVED | ARRIVED+1 goto sort  # after the rule for CLAIMED
+//		ct label & (CLAIMED | ARRIVED | ARRIVED+1) == ARRIVED | ARRIVED+1 goto sort  # before the rule for CLAIMED
 //	}
 //	chain sort {
-//		meta length <= 1500 meta priority none meta iif != 0 tcp flags ! fin,syn,rst goto unqueued
+//		meta length & ~2047 == 0 meta priority none meta iif != 0 tcp flags ! fin,syn,rst goto unqueued
 //		FLUSH goto spread
 //	}
 //	chain unqueued {
-//		update @hops4 ...
+//		meta random & 7 == 0 jump note
 //		log prefix "pepd" group GROUP drop
 //	}
 //
 // FLUSH is "log group GROUP snaplen 1 queue-threshold 1". It makes the kernel hand over what it has
 // gathered, which a packet that is queued would otherwise overtake. Each queue has a group.
+//
+// These rules run in the sender's path for each packet, where every expression counts. A mask is cheaper than a comparison of lengths.
 
 const sortChain, logChain = "sort", "unqueued"
+
+// One in notedLogs of the logged packets, a power of two, has its next hop noted. A logged flow has hundreds in a second.
+const notedLogs = 8
 
 // flushDatagram is what the rule in output knows a request to flush by.
 var flushDatagram = []byte{0}
@@ -42,6 +47,11 @@ const logPrefix = "pepd"
 
 // logGroup counts down, since people give their first queues and their first groups the same low numbers.
 func logGroup(queue uint16) uint16 { return math.MaxUint16 - queue }
+
+func logging(cfg *config.Config) [][]expr.Any {
+	drawn := bitsClear(&expr.Meta{Key: expr.MetaKeyPRANDOM, Register: 1}, native.AppendUint32(nil, notedLogs-1))
+	return slices.Insert(spreading(cfg, logAndDrop), 0, append(drawn, jumpTo(noteChain)...))
+}
 
 func logAndDrop(queue uint16) []expr.Any {
 	const keys = 1<<unix.NFTA_LOG_GROUP | 1<<unix.NFTA_LOG_PREFIX
@@ -64,10 +74,8 @@ func flushing(cfg *config.Config) (list [][]expr.Any) {
 }
 
 func sorting(cfg *config.Config) (list [][]expr.Any) {
-	list = append(list, slices.Concat([]expr.Any{
-		&expr.Meta{Key: expr.MetaKeyLEN, Register: 1},
-		&expr.Byteorder{SourceRegister: 1, DestRegister: 1, Op: expr.ByteorderHton, Len: 4, Size: 4},
-		&expr.Cmp{Op: expr.CmpOpLte, Register: 1, Data: be.AppendUint32(nil, datapath.MaxLogged)},
+	short := bitsClear(&expr.Meta{Key: expr.MetaKeyLEN, Register: 1}, native.AppendUint32(nil, ^uint32(datapath.MaxLogged)))
+	list = append(list, slices.Concat(short, []expr.Any{
 		&expr.Meta{Key: expr.MetaKeyIIF, Register: 1},
 		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: make([]byte, 4)},
 	}, meta(expr.MetaKeyPRIORITY, 0, 0, 0, 0), meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP),

@@ -99,7 +99,8 @@ func (p *port) Follow(now units.Instant, route datapath.Route) {
 // learn finds the way that a packet has just taken.
 func (p *port) learn(now units.Instant, route datapath.Route) {
 	r, before, fresh := p.routes, p.route, queueTime
-	if p.checkedAt < p.changedAt.Add(soonAfter) {
+	confirming := p.checkedAt < p.changedAt.Add(soonAfter)
+	if confirming {
 		fresh = soonAfter / 2
 	}
 	p.route, p.checkedAt, p.generation = route, now, r.generation.Load()
@@ -115,8 +116,12 @@ func (p *port) learn(now units.Instant, route datapath.Route) {
 	}
 	next, noted := found.addr, true
 	if d.framing == ethernet {
-		next, noted = p.nextHop(d, found.addr, fresh)
-		predicted = predicted && next == found.addr
+		var age time.Duration
+		next, age = p.nextHop(d, found.addr, fresh)
+		noted, predicted = age < hopMemory, predicted && next == found.addr
+		if since := now.Sub(p.changedAt); confirming && noted && since >= soonAfter && age > since {
+			p.changedAt = now // no logged packet has been noted since, so this check does not count
+		}
 	}
 	ownSource := p.tuple.Src().Addr() != p.from && r.isLocal(p.tuple.Src().Addr())
 	asBefore := route == before && p.hop != nil && p.hop.key() == d.keyFor(next)
@@ -143,11 +148,11 @@ func (p *port) learn(now units.Instant, route datapath.Route) {
 	p.setMTU(found)
 }
 
-// nextHop returns the neighbour that the kernel last routed the flow to. If no note
-// says, as when the sets are full, it returns the guess. Other neighbours are tried
+// nextHop returns the neighbour that the kernel last routed the flow to, and how long ago. If no note
+// says, as when the sets are full, it returns the guess and hopMemory. Other neighbours are tried
 // only if the likely ones have no note younger than fresh.
-func (p *port) nextHop(d *device, guess netip.Addr, fresh time.Duration) (next netip.Addr, noted bool) {
-	next, youngest := guess, hopMemory
+func (p *port) nextHop(d *device, guess netip.Addr, fresh time.Duration) (next netip.Addr, youngest time.Duration) {
+	next, youngest = guess, hopMemory
 	try := func(candidate netip.Addr) {
 		if !candidate.IsValid() {
 			return
@@ -166,7 +171,7 @@ func (p *port) nextHop(d *device, guess netip.Addr, fresh time.Duration) (next n
 			try(candidate)
 		}
 	}
-	return next, youngest < hopMemory
+	return next, youngest
 }
 
 func (p *port) setMTU(found path) {

@@ -24,8 +24,8 @@ import (
 //	}
 //	chain prerouting {
 //		type filter hook prerouting priority -199
-//		ct label & (CLAIMED | ARRIVED | ARRIVED+1) == CLAIMED | ARRIVED | ARRIVED+1 accept
 //		ct label ! CLAIMED accept
+//		ct label & (CLAIMED | ARRIVED | ARRIVED+1) == CLAIMED | ARRIVED | ARRIVED+1 accept
 //		meta l4proto tcp ct direction original ct label set ARRIVED
 //		meta l4proto tcp ct direction reply ct label set ARRIVED+1
 //	}
@@ -40,9 +40,12 @@ import (
 //		ct status ! assured ct direction reply iifname LINK meta l4proto tcp rt ipsec missing goto spread
 //		ct status ! assured ct direction reply oifname LINK ...
 //	}
-//	chain spread {
+//	chain note {
 //		oiftype ether update @hops4 { ip saddr . ip daddr . tcp sport . tcp dport . rt ip nexthop }
 //		oiftype ether update @hops6 { ... }
+//	}
+//	chain spread {
+//		jump note
 //		ct original saddr & (QUEUES-1) == 1 queue bypass to QUEUE+1
 //		...
 //		queue bypass to QUEUE
@@ -55,7 +58,7 @@ import (
 // renewed, so it also flows while a daemon has the queue and does not read it.
 // The rules of the packet log are in logrules.go.
 
-const spreadChain = "spread"
+const noteChain, spreadChain = "note", "spread"
 
 // A dialect is one form of the table. Kernels differ in the parts that they have.
 type dialect struct {
@@ -101,10 +104,11 @@ func addTable(conn *nftables.Conn, table *nftables.Table, cfg *config.Config, d 
 	hook := func(name string, hook *nftables.ChainHook, priority nftables.ChainPriority) *nftables.Chain {
 		return &nftables.Chain{Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: &priority}
 	}
-	add(&nftables.Chain{Name: spreadChain}, slices.Concat(noting, spreading(cfg, d.queue)))
+	add(&nftables.Chain{Name: noteChain}, noting)
+	add(&nftables.Chain{Name: spreadChain}, slices.Insert(spreading(cfg, d.queue), 0, jumpTo(noteChain)))
 	output := [][]expr.Any{renewing(cfg, alive)}
 	if d.log {
-		add(&nftables.Chain{Name: logChain}, slices.Concat(noting, spreading(cfg, logAndDrop)))
+		add(&nftables.Chain{Name: logChain}, logging(cfg))
 		add(&nftables.Chain{Name: sortChain}, sorting(cfg))
 		output = append(flushing(cfg), output...)
 	}
@@ -126,7 +130,7 @@ func arriving(l labels) (list [][]expr.Any) {
 		return append(labelsAre(mask, value), &expr.Verdict{Kind: expr.VerdictAccept})
 	}
 	all := l.all()
-	list = [][]expr.Any{acceptIf(all, all), acceptIf(bitmap(l.claimed), bitmap())}
+	list = [][]expr.Any{acceptIf(bitmap(l.claimed), bitmap()), acceptIf(all, all)}
 	for direction, arrived := range l.arrived {
 		list = append(list, slices.Concat(meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP), []expr.Any{
 			&expr.Ct{Key: expr.CtKeyDIRECTION, Register: 1},
@@ -152,6 +156,10 @@ func labelled(l label) []expr.Any {
 
 func goTo(chain string) []expr.Any {
 	return []expr.Any{&expr.Verdict{Kind: expr.VerdictGoto, Chain: chain}}
+}
+
+func jumpTo(chain string) []expr.Any {
+	return []expr.Any{&expr.Verdict{Kind: expr.VerdictJump, Chain: chain}}
 }
 
 // unlessAlive returns the rule that ends a chain once the lease has run out.
@@ -183,12 +191,11 @@ func selecting(cfg *config.Config, alive *nftables.Set, d dialect) [][]expr.Any 
 	list := [][]expr.Any{unlessAlive(alive)}
 	own := labelsFor(cfg.Intercept.Mark)
 	if d.labels {
-		list = append(list, slices.Concat(labelled(own.claimed), toQueue))
-	}
-	if logged := labelsAre(own.logged(), own.logged()); d.log {
-		list = append(list, append(logged, goTo(sortChain)...))
-	} else if d.labels {
-		list = append(list, append(logged, toQueue...)) // as an earlier daemon may have left it
+		toLog := toQueue // as an earlier daemon may have left flows logged
+		if d.log {
+			toLog = goTo(sortChain)
+		}
+		list = append(list, slices.Concat(labelsAre(own.all(), own.logged()), toLog), slices.Concat(labelled(own.claimed), toQueue))
 	}
 	marked := bitsSet(&expr.Ct{Key: expr.CtKeyMARK, Register: 1}, native.AppendUint32(nil, cfg.Intercept.Mark))
 	for _, proto := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6} {

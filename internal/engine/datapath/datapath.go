@@ -41,9 +41,9 @@ type Arrival struct {
 	Edited bool
 }
 
-// MaxLogged is the size of the largest packet that is logged. Those with a Priority are not either,
-// as the log would not tell it.
-const MaxLogged = 1500
+// MaxLogged is the size of the largest packet that is logged, and a rule's mask for its length. Those with a
+// Priority are not either, as the log would not tell it.
+const MaxLogged = 1<<11 - 1
 
 // A Verdict is the fate of an Arrival.
 type Verdict bool
