@@ -110,6 +110,25 @@ func TestPacketsWithAPriorityAreNotLogged(t *testing.T) {
 	r.requireStillSplit(1)
 }
 
+// Only some logged packets have their next hop noted. Neither an event nor a lookup tells of this change.
+func TestLoggedFlowFollowsANewNextHop(t *testing.T) {
+	eachFamily(t, testbed.Config{Routed: true}, func(t *testing.T, r *rig) {
+		r.singlePackets()
+		l, addr := r.listen(r.Server)
+		router := r.build(drawnRouter{Routed: true, Uplink: wiredUplink, Selector: byClearedMark}, addr)
+		router.route("200", detourUplink, 0)
+		r.ip(r.Gateway, "%s rule add priority 50 fwmark 0x200/0xff00 table 200", r.ipFlag())
+		detoured := r.watch(r.Server, "prerouting", "iifname detour meta l4proto tcp")
+		finish := r.keepLogged(r.dial(r.Client, addr, l).up)
+		require.Zero(t, detoured.packets())
+
+		router.rule("mark", "iifname %s meta mark set 0x200", testbed.RadioInterface)
+		detoured.await(1000)
+		finish()
+		r.requireStillSplit(1)
+	})
+}
+
 func TestDaemonDoesWithoutALogGroupThatIsTaken(t *testing.T) {
 	const group, config, command, bind = 65535 - 7370, unix.NFNL_SUBSYS_ULOG<<8 | 1, 1, 1
 	r := newIdleRig(t, testbed.Config{})
