@@ -74,6 +74,9 @@ func TestALinkThatDeliversInBurstsIsFull(t *testing.T) {
 			n := 1 + random.IntN(50)
 			return time.Duration(random.ExpFloat64() * float64(60*time.Millisecond)), time.Duration(n) * 3 * time.Millisecond, n
 		}, 0.9},
+		"even pauses": {func() (time.Duration, time.Duration, int) {
+			return time.Duration(50+random.IntN(40)) * time.Millisecond, 60 * time.Millisecond, 60 + random.IntN(40)
+		}, 0.88},
 	} {
 		var capacity emu.Capacity
 		for at := time.Duration(0); at < 2*length; {

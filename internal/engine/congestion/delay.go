@@ -33,6 +33,9 @@ type Delay struct {
 	service   serviceClock
 	stride    stride
 	twoWay    bool // bulk data comes the other way too
+	// paused is the share of the time that the rate leaves out. If that passed for jitter, which goes with the
+	// round trip, each queue would call for a longer one.
+	paused float64
 	// heldUntil is the end of the last drain or regrowth, in which the window and not the link set the rate.
 	heldUntil units.Instant
 
@@ -146,7 +149,10 @@ func (d *Delay) follow(a *Ack, served time.Duration) {
 		return
 	}
 	s.rate = a.AckRate // or each step of the window would pass for jitter, and call for the next
-	d.observeJitter(s)
+	elapsed := d.observeJitter(s, d.rate.Scale(1-max(0, d.paused)))
+	if elapsed > 0 && d.rate > 0 {
+		d.paused += (max(-1, 1-float64(s.rate)/float64(d.rate)) - d.paused) * weight(elapsed, jitterMemory)
+	}
 	d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)
 }
 

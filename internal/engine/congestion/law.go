@@ -39,7 +39,7 @@ const (
 // defaultTarget is longer on a link whose own pauses are. A call waits for those anyway, and a shorter queue would leave
 // much of the burst after each unused. On a long path, ACKs that come in bursts add to it: the link idles between them.
 func defaultTarget(minRTT, jitter, ackDelay time.Duration) time.Duration {
-	const pathShare, jitterShare, ackShare = 1.0 / 3, 0.75, 1.5
+	const pathShare, jitterShare, ackShare = 1.0 / 3, 1.2, 1.5
 	byPath := baseTarget + scale(minRTT, pathShare)
 	usual := min(byPath, usualTarget)
 	return min(max(usual, scale(jitter, jitterShare))+min(scale(ackDelay, ackShare), byPath-usual), maxDefaultTarget)

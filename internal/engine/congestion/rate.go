@@ -84,11 +84,11 @@ func (f *rateFilter) heard(now, since units.Instant, minRTT time.Duration) {
 
 // smooth moves the rate toward a sample.
 func (f *rateFilter) smooth(s rateSample) {
-	f.rate += (s.rate - f.rate).Scale(weight(f.observeJitter(s), s.memory(f.rate)))
+	f.rate += (s.rate - f.rate).Scale(weight(f.observeJitter(s, f.rate), s.memory(f.rate)))
 }
 
-// observeJitter returns the time that the sample stands for, which is 0 if it does not count.
-func (f *rateFilter) observeJitter(s rateSample) time.Duration {
+// observeJitter takes a sample and the rate expected of it. It returns the time that the sample stands for, which is 0 if it does not count.
+func (f *rateFilter) observeJitter(s rateSample, expected units.Rate) time.Duration {
 	if s.rate == 0 {
 		return 0
 	}
@@ -96,7 +96,7 @@ func (f *rateFilter) observeJitter(s rateSample) time.Duration {
 	if f.rateAt = s.now; !s.counts(f.rate, f.resumedAt) {
 		return 0
 	}
-	deviation := min(math.Abs(float64(s.rate-f.rate))/float64(f.rate), 1) * float64(s.rtt)
+	deviation := min(math.Abs(float64(s.rate-expected))/float64(expected), 1) * float64(s.rtt)
 	deviation = max(0, deviation-float64(f.rate.TimeFor(f.mss))) // deliveries come in whole packets
 	f.jitter += scale(time.Duration(deviation)-f.jitter, weight(elapsed, max(jitterMemory, 2*s.minRTT)))
 	return elapsed
