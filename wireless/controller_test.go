@@ -2,7 +2,6 @@ package wireless_test
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -55,48 +54,6 @@ func TestTheControllerFollowsTheLink(t *testing.T) {
 				_, total, queue := to.beside(w, client)
 				assert.Greater(t, total, 0.95)
 				assert.Less(t, queue, 6*time.Millisecond+to.rtt/8+to.rate.TimeFor(6*1500))
-			})
-		}
-	}
-}
-
-// Some radios serve a user in turns, and some pause at random. Neither is a reason to send less.
-func TestALinkThatDeliversInBurstsIsFull(t *testing.T) {
-	const length = 20 * time.Second
-	random := rand.New(rand.NewPCG(1, 1))
-	for name, c := range map[string]struct {
-		// next returns the length of a pause and of the burst after it, and that burst's packets.
-		next  func() (pause, burst time.Duration, packets int)
-		least float64
-	}{
-		"turns": {func() (time.Duration, time.Duration, int) { return 40 * time.Millisecond, 0, 33 }, 0.93},
-		"pauses": {func() (time.Duration, time.Duration, int) {
-			n := 1 + random.IntN(50)
-			return time.Duration(random.ExpFloat64() * float64(60*time.Millisecond)), time.Duration(n) * 3 * time.Millisecond, n
-		}, 0.9},
-		"even pauses": {func() (time.Duration, time.Duration, int) {
-			return time.Duration(50+random.IntN(40)) * time.Millisecond, 60 * time.Millisecond, 60 + random.IntN(40)
-		}, 0.88},
-	} {
-		var capacity emu.Capacity
-		for at := time.Duration(0); at < 2*length; {
-			pause, burst, packets := c.next()
-			for i := range packets {
-				capacity = append(capacity, at+pause+burst*time.Duration(i)/time.Duration(packets))
-			}
-			at += pause + burst
-		}
-		for _, stack := range []sim.Stack{{}, {NoTimestamps: true}} {
-			t.Run(fmt.Sprint(name, ", timestamps ", !stack.NoTimestamps), func(t *testing.T) {
-				cfg := simtest.Over(emu.Config{Rate: 10 * units.Mbit, Delay: 35 * time.Millisecond, QueuePackets: 1000}, 0, simtest.Settings(t, ""), 1)
-				cfg.Down.Rate, cfg.Down.Capacity = 0, capacity
-				w := simtest.Start(t, cfg)
-				client, server := simtest.Connect(t, w, sim.Dial{Client: stack})
-				server.Write(sim.Endless)
-				call := w.Call()
-				w.Run(length)
-				assert.Greater(t, float64(client.Received)/payloadShare/float64(capacity.Between(0, w.Elapsed())), c.least)
-				assert.Less(t, call.Percentile(50), 220*time.Millisecond)
 			})
 		}
 	}

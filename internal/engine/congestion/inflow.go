@@ -278,7 +278,7 @@ func (f *Inflow) allowance(room float64) time.Duration {
 		return s.allowance()
 	}
 	// What the queue lacks is covered once more: that shows a faster link a round trip before the rate does.
-	return s.allowance() + max(0, s.target()-f.queue) + scale(s.target(), unusedTargets*f.unused*f.unused*room)
+	return s.allowance() + max(0, s.wantedQueue()-f.queue) + scale(s.target(), unusedTargets*f.unused*f.unused*room)
 }
 
 // presumedReverse stands in for the uplink's queue where no timestamps tell it. A radio that varies one way does so the other way too.

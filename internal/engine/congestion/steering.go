@@ -75,6 +75,12 @@ func (s *Steering) allowance() time.Duration {
 // margin returns the queue that the link's variation calls for.
 func (s *Steering) margin() time.Duration { return min(jitterGain*s.jitter, s.target()) }
 
+// wantedQueue is the target, or by default up to twice that on a link whose pauses are long: a shorter queue would leave much
+// of the burst after each unused. Only what a queue lacks of it is added to the windows, so a fade gets none.
+func (s *Steering) wantedQueue() time.Duration {
+	return cmp.Or(s.Target, min(max(scale(s.jitter, jitterShare), s.target()), 2*s.target()))
+}
+
 // longQueue is like Delay's.
 func (s *Steering) longQueue() bool { return s.onOff && s.Target == 0 && s.varies() }
 
