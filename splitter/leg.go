@@ -157,6 +157,9 @@ func (g *leg) copyHeaderFields(now units.Instant, p *packet.Packet, route datapa
 	}
 }
 
+// FarRTT tells a radio's leg the round trip to the other host.
+func (g *leg) FarRTT() time.Duration { return g.other.conn.MinRTT() }
+
 // Reschedule implements wireless.Owner.
 func (g *leg) Reschedule() {
 	if f := g.flow; f != f.s.serving && f.state != ended {

@@ -51,6 +51,7 @@ type Leg struct {
 	wasThin        bool // see Suspend
 	pendingRequest pendingRequest
 	ackRepeater    ackRepeater
+	firstFlight    firstFlight
 
 	now        units.Instant // of the last call
 	mergeUntil units.Instant // see spaceOut
@@ -153,6 +154,7 @@ func (g *Leg) Send(now units.Instant) {
 	g.conn.Tick(now)
 	p.station.link.observe(now, g.owner)
 	g.quickStart(now)
+	g.noteFirstFlight(now)
 	for n := g.sendable(now); n > 0 && g.mayPass(now, n); n = g.sendable(now) {
 		n = g.sendData(now, n+g.conn.SegmentSize()-1)
 		g.express.Take(n)
@@ -214,15 +216,6 @@ func (g *Leg) sendable(now units.Instant) units.Bytes {
 		return 0
 	}
 	return g.conn.Sendable()
-}
-
-// opening returns how much of its own initial window the leg may send now.
-func (g *Leg) opening(now units.Instant) units.Bytes {
-	n, flight := g.sendable(now), g.conn.Flight()
-	if n == 0 || g.moved || flight.TimeoutPending {
-		return 0
-	}
-	return g.peer.path.Opening(now, n, flight.Len())
 }
 
 // mayPass reports whether the leg may send its whole backlog of n bytes out of

@@ -67,6 +67,9 @@ type Ack struct {
 	Recovering bool
 }
 
+// UsualInitialWindow is in segments (RFC 6928 §2).
+const UsualInitialWindow = 10
+
 // Start is what is known of a path before any data has crossed it.
 type Start struct {
 	MSS units.Bytes
@@ -77,7 +80,7 @@ type Start struct {
 	Rate units.Rate
 	// DelayTarget is the most queueing delay that Delay aims for.
 	DelayTarget time.Duration
-	// Window is the initial window in segments; 10 if it is 0 (RFC 6928 §2).
+	// Window is the initial window in segments; UsualInitialWindow if it is 0.
 	Window int
 	// CountAcks grows a window by ACKs, whatever each one covers.
 	CountAcks bool
@@ -90,6 +93,6 @@ func (s Start) pacingRTT() time.Duration { return cmp.Or(s.RTT, 100*time.Millise
 
 func (s Start) initialWindow() units.Bytes {
 	const usualMSS = 1460
-	segments := units.Bytes(cmp.Or(s.Window, 10))
+	segments := units.Bytes(cmp.Or(s.Window, UsualInitialWindow))
 	return min(segments*s.MSS, max(2*s.MSS, segments*usualMSS))
 }

@@ -15,14 +15,14 @@ import (
 const openingRate = 50 * units.Mbit
 
 // Opening returns how much of a flow's backlog may go at once as its own initial window, whatever the Allowance.
-// The flow must then send it.
-func (p *Path) Opening(now units.Instant, backlog, outstanding units.Bytes) units.Bytes {
+// The flow must then send it. hosts is the window that its data has come with.
+func (p *Path) Opening(now units.Instant, backlog, outstanding, hosts units.Bytes) units.Bytes {
 	d, ok := p.ctrl.(*Delay)
 	if !ok || !d.opens(now) || p.hop != nil && p.hop.limits() {
 		return 0
 	}
 	all := cmp.Or(d.hint, openingRate).Over(cmp.Or(d.minRTT, d.assumedRTT))
-	if room := min(d.initial-outstanding, all-p.inFlight, packet.MaxPayload-p.mss); room < backlog {
+	if room := min(max(d.initial, min(hosts, maxCredit))-outstanding, all-p.inFlight, packet.MaxPayload-p.mss); room < backlog {
 		backlog = room - room%p.mss
 	}
 	if backlog <= 0 {

@@ -26,7 +26,7 @@ func TestOpeningsAreBounded(t *testing.T) {
 		c.start.MSS = mss
 		p := congestion.New(0, config.Delay, c.start)
 		for flow := range 20 {
-			n := p.Opening(0, units.MiB, 0)
+			n := p.Opening(0, units.MiB, 0, 0)
 			if p.Sent(0, n); flow == 0 {
 				assert.Equal(t, c.first, n, name)
 			}

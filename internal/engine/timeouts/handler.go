@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"pepd/config"
+	"pepd/internal/engine/congestion"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/tcp"
 	"pepd/internal/engine/units"
@@ -256,8 +257,7 @@ func (h *Handler) respond(t tcp.Timeout, a *tcp.Answer) {
 			t.SetWindows(min(h.cwnd, flight+3*mss), h.ssthresh, false)
 		}
 	case config.RespondRFC4015:
-		const initialWindow = 10 // segments (RFC 6928 §2)
-		t.SetWindows(min(t.OthersInFlight()+flight+min(a.Delivered, initialWindow*mss), h.cwnd+mss), max(h.size, h.ssthresh), false)
+		t.SetWindows(min(t.OthersInFlight()+flight+min(a.Delivered, congestion.UsualInitialWindow*mss), h.cwnd+mss), max(h.size, h.ssthresh), false)
 		t.AdaptTimer()
 	}
 }
