@@ -48,7 +48,7 @@ func TestDownloadsThatBeginTogetherQueueLittleMoreThanTheirInitialWindows(t *tes
 			_, total := p.shares(w, 10*time.Second, receivers...)
 			assert.Greater(t, total, 0.93)
 			initialWindows := p.rate.TimeFor(units.Bytes(len(senders)) * 10 * 1500)
-			assert.Less(t, call.Percentile(100)-p.rtt, initialWindows*3/2)
+			assert.Less(t, call.Percentile(100)-p.rtt, initialWindows*8/5, "six of them are lent more")
 		})
 	}
 }
@@ -78,6 +78,27 @@ func TestALoneServerMayBeginWithALargeWindow(t *testing.T) {
 	w := modemPath.start(t, "")
 	far, near := simtest.Connect(t, w, sim.Dial{Inbound: true, Client: sim.Stack{InitialWindow: 40}})
 	assert.Less(t, fetch(t, w, far, near, size), modemPath.rtt+modemPath.rate.TimeFor(size*11/10))
+}
+
+func TestABrowsersServersMayBeginWithLargeWindows(t *testing.T) {
+	const connections, size = 6, 24 * 1448
+	p := path{rate: 100 * units.Mbit, rtt: 200 * time.Millisecond, queue: 1000}
+	w := p.start(t, "")
+	for range 3 {
+		var browser []*sim.Socket
+		for range connections {
+			far, near := simtest.Connect(t, w, sim.Dial{Inbound: true, Client: sim.Stack{InitialWindow: 32}})
+			far.OnRead = func() { far.Write(size) }
+			browser = append(browser, near)
+		}
+		for _, near := range browser {
+			near.Write(100)
+		}
+		w.Run(p.rtt * 3 / 2)
+		for _, near := range browser {
+			assert.EqualValues(t, size, near.Received, "within one round trip")
+		}
+	}
 }
 
 func TestNoWindowThatAServerCanUseIsTakenBack(t *testing.T) {

@@ -12,6 +12,9 @@ import (
 // crowdedQueue, in targets, is where new flows are given no more than old ones.
 const crowdedQueue = 3.5
 
+// browserConnections is how many a browser opens to one server.
+const browserConnections = 6
+
 // room returns how much of what is beyond the law may be given to a flow: all while the queue is within
 // the target, and none from crowdedQueue on. A queue that others keep does not count, nor one on a link that is not yet full.
 func (s *Steering) room(now units.Instant) float64 {
@@ -42,9 +45,10 @@ func (s *Steering) excuse(at units.Instant) {
 }
 
 // Lend returns how much further a first flight may reach, which has been allowed so much. Some senders begin
-// with four times the usual window. A link can take that from as many at a time as fill its round trip, but not from dozens.
+// with four times the usual window. A link can take that from a browser's connections, or from as many as fill its round trip, but not from dozens.
 func (s *Steering) Lend(now units.Instant, reach units.Bytes) units.Bytes {
-	depth := max(maxCredit, s.rate.Over(max(rateMemory, s.minRTT)))
+	const least = browserConnections * maxCredit * 3 / 4 // the usual window is the rest
+	depth := max(least, s.rate.Over(max(rateMemory, s.minRTT)))
 	n := max(0, min(maxCredit-reach, s.loans.Level(now, depth.Per(time.Second), depth)))
 	s.loans.Take(n)
 	return n
@@ -53,8 +57,7 @@ func (s *Steering) Lend(now units.Instant, reach units.Bytes) units.Bytes {
 // assure returns how much of the credit for an answer is to stand whatever the queue. Where a radio fades, a page
 // comes in time only if its objects wait in that queue. There is enough for a browser's connections at once.
 func (s *Steering) assure(now units.Instant, wanted units.Bytes) units.Bytes {
-	const connections = 6
-	n := max(0, min(wanted, s.answers.Level(now, s.mean.rate(), connections*maxCredit)))
+	n := max(0, min(wanted, s.answers.Level(now, s.mean.rate(), browserConnections*maxCredit)))
 	s.answers.Take(n)
 	return n
 }

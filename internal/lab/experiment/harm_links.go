@@ -23,7 +23,11 @@ type sweepLink struct {
 	radio *emu.Radio // of varyingKind
 	// modem puts the gateway at the client's end of the radio, so that what is fetched is steered.
 	modem, unstamped bool
+	// eager hosts have an initial window of eagerWindow, as many content networks' servers do.
+	eager bool
 }
+
+const eagerWindow = 32
 
 // A linkKind says how a link differs from a plain one of constant rate, between CUBIC hosts.
 type linkKind string
@@ -56,14 +60,19 @@ func (l sweepLink) setUp() (s string) {
 	if l.unstamped {
 		s += ", no timestamps"
 	}
+	if l.eager {
+		s += fmt.Sprint(", initial window of ", eagerWindow)
+	}
 	return s
 }
 
 // inOtherSetUps returns the link in each of them.
 func (l sweepLink) inOtherSetUps() []sweepLink {
-	links := []sweepLink{l, l, l}
+	links := []sweepLink{l, l, l, l, l}
 	links[0].unstamped, links[1].modem = true, true
 	links[2].unstamped, links[2].modem = true, true
+	links[3].eager = true
+	links[4].eager, links[4].modem = true, true
 	return links
 }
 
@@ -72,6 +81,9 @@ func (l sweepLink) dial() (d sim.Dial) {
 		d.Client.Congestion, d.Server.Congestion = config.BBR, config.BBR
 	}
 	d.Inbound, d.Client.NoTimestamps = l.modem, l.unstamped
+	if l.eager {
+		d.Client.InitialWindow, d.Server.InitialWindow = eagerWindow, eagerWindow
+	}
 	return d
 }
 
