@@ -20,8 +20,8 @@ type Order struct {
 	rtt, growth time.Duration
 	lateness    recentMax
 	hastyAt     units.Instant
-	// The last delivery, and when its data last left. After a retransmission it tells no round trip.
-	deliveredAt, leftAt units.Instant
+	// leftAt is when the last delivery's data last left. After a retransmission it tells no round trip.
+	leftAt units.Instant
 }
 
 // Order returns nil unless the path is of the kind that flows share.
@@ -43,14 +43,12 @@ func (o *Order) Arrived(now units.Instant, rtt time.Duration) {
 	o.lateness.advance(now, latenessMemory)
 }
 
-func (o *Order) delivered(now, leftAt units.Instant) { o.deliveredAt, o.leftAt = now, leftAt }
-
-// heardAt returns when the path was last seen to serve what may be ahead of a packet.
-func (o *Order) heardAt(sentAt units.Instant) units.Instant {
+// servedAt returns when a path that has last delivered at heardAt was seen to serve what may be ahead of a packet.
+func (o *Order) servedAt(sentAt, heardAt units.Instant) units.Instant {
 	if o.leftAt > sentAt {
 		return o.sentAt.Add(o.rtt)
 	}
-	return o.deliveredAt
+	return heardAt
 }
 
 func (o *Order) late(now units.Instant, by time.Duration) {
@@ -76,9 +74,9 @@ func (o *Order) Overtaken(sentAt units.Instant) bool { return o.sentAt > sentAt 
 
 // queuedRTT returns the least round trip of a packet that has not been overtaken. Behind a burst on a slow link, each ACK
 // takes a packet's time longer than the last, and a host may wait for two.
-func (o *Order) queuedRTT(sentAt units.Instant) time.Duration {
+func (o *Order) queuedRTT(sentAt, heardAt units.Instant) time.Duration {
 	if o.Overtaken(sentAt) {
 		return 0
 	}
-	return o.heardAt(sentAt).Add(2 * o.growth).Sub(sentAt)
+	return o.servedAt(sentAt, heardAt).Add(2 * o.growth).Sub(sentAt)
 }

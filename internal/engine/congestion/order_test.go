@@ -16,14 +16,12 @@ func TestWhatIsQueuedBehindADeliveryIsAwaitedForTwoGapsButNotForTwoStalls(t *tes
 		var o Order
 		o.Arrived(sentAt.Add(rtt), rtt)
 		o.Arrived(sentAt.Add(rtt+gap), rtt+gap)
-		o.delivered(sentAt.Add(rtt+gap), sentAt)
-		assert.Equal(t, rtt+gap+wait, o.queuedRTT(sentAt))
-		assert.Zero(t, o.queuedRTT(sentAt-1), "it has been overtaken")
-
-		o.delivered(sentAt.Add(rtt+2*gap), sentAt)
-		assert.Equal(t, rtt+2*gap+wait, o.queuedRTT(sentAt), "a retransmission from ahead of it has arrived")
-		o.delivered(sentAt.Add(rtt+3*gap), sentAt+1)
-		assert.Equal(t, rtt+gap+wait, o.queuedRTT(sentAt), "one from behind it is no reason to wait")
+		o.leftAt = sentAt
+		assert.Equal(t, rtt+gap+wait, o.queuedRTT(sentAt, sentAt.Add(rtt+gap)))
+		assert.Zero(t, o.queuedRTT(sentAt-1, sentAt.Add(rtt+gap)), "it has been overtaken")
+		assert.Equal(t, rtt+2*gap+wait, o.queuedRTT(sentAt, sentAt.Add(rtt+2*gap)), "a retransmission from ahead of it has arrived")
+		o.leftAt = sentAt + 1
+		assert.Equal(t, rtt+gap+wait, o.queuedRTT(sentAt, sentAt.Add(rtt+3*gap)), "one from behind it is no reason to wait")
 	}
 }
 

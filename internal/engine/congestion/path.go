@@ -212,11 +212,11 @@ func (p *Path) SharedRTT(sent *Stamp) (rtt time.Duration, heardAt units.Instant)
 	if !ok {
 		return 0, 0
 	}
-	rtt = d.order.queuedRTT(sent.SentAt)
+	rtt = d.order.queuedRTT(sent.SentAt, d.heardAt)
 	if sent.SentAt.Sub(d.latestAt) < d.latestRTT {
 		rtt = max(rtt, d.latestRTT)
 	}
-	return rtt, d.order.heardAt(sent.SentAt)
+	return rtt, d.order.servedAt(sent.SentAt, d.heardAt)
 }
 
 // MinRTT returns the lowest round trip of the flows that share the path, or 0.
@@ -279,7 +279,7 @@ func (p *Path) Acked(now units.Instant, rtt, minRTT time.Duration, recovering bo
 	a.AppLimited = s.appLimited
 	a.WindowLimited = p.delivered <= p.limited || !s.appLimited && 2*(p.inFlight+a.Delivered) > p.ctrl.Window()
 	if d, ok := p.ctrl.(*Delay); ok {
-		d.order.delivered(now, s.SentAt)
+		d.order.leftAt = s.SentAt
 		if p.hop != nil && p.hop.Engaged() {
 			p.hop.onAck(a, s.position, d.minRTT)
 			p.hop.checkDistance(d.minRTT, &p.checked)
