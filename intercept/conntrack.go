@@ -168,7 +168,7 @@ func (c *conntrack) setLogged(t packet.Tuple, on bool) bool {
 	if claimed := bitmap(c.labels.claimed); on {
 		q.putLabels(c.labels.logged(), c.labels.all())
 	} else {
-		q.putLabels(claimed, claimed) // without the others, a packet between the two rules would match neither
+		q.putLabels(claimed, claimed)
 	}
 	return q.update() == nil
 }

@@ -18,13 +18,14 @@ import (
 //		meta mark MARK oiftype loopback udp dport QUEUE udp length 9 FLUSH drop
 //	}
 //	chain postrouting {
-//		ct label & (CLAIMED | ARRIVED | ARRIVED+1) == ARRIVED | ARRIVED+1 goto sort  # before the rule for CLAIMED
+//		ct label & (CLAIMED | ARRIVED | ARRIVED+1) == ARRIVED | ARRIVED+1 goto sort  # before the rule for CLAIMED, and after it
 //	}
 //	chain sort {
 //		meta length & ~2047 == 0 meta priority none meta iif != 0 tcp flags ! fin,syn,rst goto unqueued
 //		FLUSH goto spread
 //	}
 //	chain unqueued {
+//		meta length & ~255 == 0 jump note
 //		meta random & 7 == 0 jump note
 //		log prefix "pepd" group GROUP drop
 //	}
@@ -36,8 +37,13 @@ import (
 
 const sortChain, logChain = "sort", "unqueued"
 
-// One in notedLogs of the logged packets, a power of two, has its next hop noted. A logged flow has hundreds in a second.
-const notedLogs = 8
+// A logged flow has hundreds of long packets in a second, so one in notedLogs has its next hop noted. Its ACKs may be
+// few, so all that are shorter than alwaysNoted have. Both are powers of two.
+const notedLogs, alwaysNoted = 8, 256
+
+func shorterThan(powerOfTwo uint32) []expr.Any {
+	return bitsClear(&expr.Meta{Key: expr.MetaKeyLEN, Register: 1}, native.AppendUint32(nil, ^(powerOfTwo-1)))
+}
 
 // flushDatagram is what the rule in output knows a request to flush by.
 var flushDatagram = []byte{0}
@@ -50,7 +56,7 @@ func logGroup(queue uint16) uint16 { return math.MaxUint16 - queue }
 
 func logging(cfg *config.Config) [][]expr.Any {
 	drawn := bitsClear(&expr.Meta{Key: expr.MetaKeyPRANDOM, Register: 1}, native.AppendUint32(nil, notedLogs-1))
-	return slices.Insert(spreading(cfg, logAndDrop), 0, append(drawn, jumpTo(noteChain)...))
+	return slices.Insert(spreading(cfg, logAndDrop), 0, append(shorterThan(alwaysNoted), jumpTo(noteChain)...), append(drawn, jumpTo(noteChain)...))
 }
 
 func logAndDrop(queue uint16) []expr.Any {
@@ -74,8 +80,7 @@ func flushing(cfg *config.Config) (list [][]expr.Any) {
 }
 
 func sorting(cfg *config.Config) (list [][]expr.Any) {
-	short := bitsClear(&expr.Meta{Key: expr.MetaKeyLEN, Register: 1}, native.AppendUint32(nil, ^uint32(datapath.MaxLogged)))
-	list = append(list, slices.Concat(short, []expr.Any{
+	list = append(list, slices.Concat(shorterThan(datapath.MaxLogged+1), []expr.Any{
 		&expr.Meta{Key: expr.MetaKeyIIF, Register: 1},
 		&expr.Cmp{Op: expr.CmpOpNeq, Register: 1, Data: make([]byte, 4)},
 	}, meta(expr.MetaKeyPRIORITY, 0, 0, 0, 0), meta(expr.MetaKeyL4PROTO, unix.IPPROTO_TCP),

@@ -165,7 +165,7 @@ func (p *port) nextHop(d *device, guess netip.Addr, fresh time.Duration) (next n
 	if p.hop != nil && p.hop.index == d.index && p.hop.addr != guess {
 		try(p.hop.addr)
 	}
-	// A packet of a running flow has only just been routed.
+	// A running flow has had a packet noted only just now, as a rule.
 	if youngest == hopMemory || p.hop != nil && youngest > fresh {
 		for _, candidate := range p.routes.interfaces.neighboursOn(d.index, p.tuple.IsIPv6(), maxCandidates) {
 			try(candidate)

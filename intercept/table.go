@@ -195,7 +195,9 @@ func selecting(cfg *config.Config, alive *nftables.Set, d dialect) [][]expr.Any 
 		if d.log {
 			toLog = goTo(sortChain)
 		}
-		list = append(list, slices.Concat(labelsAre(own.all(), own.logged()), toLog), slices.Concat(labelled(own.claimed), toQueue))
+		// The commoner case comes first, and again for a packet whose flow has become logged between the two rules.
+		logged := slices.Concat(labelsAre(own.all(), own.logged()), toLog)
+		list = append(list, logged, slices.Concat(labelled(own.claimed), toQueue), logged)
 	}
 	marked := bitsSet(&expr.Ct{Key: expr.CtKeyMARK, Register: 1}, native.AppendUint32(nil, cfg.Intercept.Mark))
 	for _, proto := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6} {
