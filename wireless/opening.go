@@ -15,25 +15,33 @@ type farOwner interface{ FarRTT() time.Duration }
 
 // A firstFlight is the data that came after the leg was last idle, and within a round trip.
 type firstFlight struct {
-	until units.Instant // 0 while it is idle
+	begun bool
+	until units.Instant
 	bytes units.Bytes
 }
 
 func (g *Leg) noteFirstFlight(now units.Instant) {
-	const share = 0.75 // of the round trip, which may be a handshake's and too long
 	f, held := &g.firstFlight, g.conn.Flight().Len()+g.conn.Unsent()
-	if held == 0 {
+	switch {
+	case held == 0:
 		*f = firstFlight{}
-		return
+	case !f.begun:
+		f.begun, f.until = true, now.Add(g.flightTime())
 	}
-	if f.until == 0 && g.policy.Sender.InitialWindow >= congestion.UsualInitialWindow {
-		if far, ok := g.owner.(farOwner); ok {
-			f.until = now.Add(time.Duration(share * float64(far.FarRTT())))
-		}
-	}
-	if now <= f.until {
+	if now < f.until {
 		f.bytes = max(f.bytes, held)
 	}
+}
+
+// flightTime returns for how long a first flight counts. Flights from nearby cannot be told apart, nor can a
+// restored flow's, which has no round trip.
+func (g *Leg) flightTime() time.Duration {
+	const nearby = 2 * time.Millisecond
+	far, ok := g.owner.(farOwner)
+	if !ok || far.FarRTT() < nearby || g.policy.Sender.InitialWindow < congestion.UsualInitialWindow {
+		return 0
+	}
+	return far.FarRTT() * 3 / 4 // it may be a handshake's, and too long
 }
 
 // opening returns how much of its own initial window the leg may send now.
