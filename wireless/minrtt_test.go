@@ -47,7 +47,7 @@ func TestAPathThatBecomesLongerIsFilledAgain(t *testing.T) {
 func TestFlowsThatDisagreeOnALongerPathFillIt(t *testing.T) {
 	const ms = time.Millisecond
 	for _, flows := range []struct{ old, fresh int }{{4, 0}, {1, 1}, {1, 3}} {
-		for _, delay := range []struct{ down, up time.Duration }{{15 * ms, 15 * ms}, {25 * ms, 25 * ms}, {60 * ms, 60 * ms}, {30 * ms, 100 * ms}} {
+		for _, delay := range []struct{ down, up time.Duration }{{15 * ms, 15 * ms}, {21 * ms, 21 * ms}, {22 * ms, 22 * ms}, {25 * ms, 25 * ms}, {60 * ms, 60 * ms}, {30 * ms, 100 * ms}} {
 			t.Run(fmt.Sprint(flows, delay.down, delay.up), func(t *testing.T) {
 				t.Parallel()
 				p := path{rate: 6 * units.Mbit, rtt: 20 * ms, queue: 1000}

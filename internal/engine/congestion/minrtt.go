@@ -122,6 +122,13 @@ func (d *Delay) wasFull() bool {
 	return c.trial != noTrial && (d.recentRTTs[0]-c.priorRTT).Abs() >= c.priorWindow.Per(c.priorRTT).TimeFor(step)
 }
 
+// hadRoom reports whether a drain has taken several segments off the window, and nothing off the round trip. The rate
+// is then not the link's, and says nothing of a segment's time.
+func (d *Delay) hadRoom() bool {
+	c := &d.check
+	return c.trial == noTrial && c.priorWindow-d.cwnd >= minSegments*d.mss && (d.last.meanRTT()-c.priorRTT).Abs() <= d.packetTime()/2
+}
+
 // fallen reports whether a drain has lowered the lowest round trip by much. It may then still have a queue in it.
 func (f *rateFilter) fallen(before, after time.Duration) bool {
 	return after+f.packetTime() < scale(before, slowdown)
@@ -135,7 +142,7 @@ func (d *Delay) endDrain(now units.Instant) {
 	d.enter(track)
 	d.cross.drained(c.priorRTT, d.last.minRTT)
 	rtt := c.lowestRTT
-	if c.trial != larger {
+	if c.trial != larger && !d.hadRoom() {
 		// Data takes two segments' time longer than a handshake, and the law has segments for that already.
 		rtt -= min(d.rate.TimeFor(2*d.mss), maxPairTime)
 	}
