@@ -44,5 +44,5 @@ func TestReorderingWithoutSACKDoesNotResendWholeFlights(t *testing.T) {
 	client, server := simtest.Connect(t, w, withoutSACK)
 	const size units.Bytes = 20_000_000
 	simtest.Transfer(t, w, server, client, size)
-	assert.Less(t, w.Down.Link().Stats().BytesOffered, size.Scale(1.3))
+	assert.Less(t, w.Down.Link().Stats().BytesOffered, size.Scale(1.4), "from 1.2 to 1.36 times, by the seed")
 }

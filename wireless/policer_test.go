@@ -26,7 +26,7 @@ func TestLittleIsSentInVainIntoAPolicer(t *testing.T) {
 					radio := emu.Config{Rate: 20 * units.Mbit, Delay: rtt / 2, QueuePackets: 500, Loss: loss, Policer: policer}
 					runs := uint64(1)
 					if loss > 0 {
-						runs = 4
+						runs = 8
 					}
 					var offered, delivered units.Bytes
 					for seed := range runs {

@@ -150,7 +150,9 @@ func (d *Delay) follow(a *Ack, served time.Duration) {
 	}
 	s.rate = a.AckRate // or each step of the window would pass for jitter, and call for the next
 	elapsed := d.observeJitter(s, d.rate.Scale(1-max(0, d.paused)))
-	if elapsed > 0 && d.rate > 0 {
+	if a.Now >= d.service.pausingUntil {
+		d.paused = 0
+	} else if elapsed > 0 && d.rate > 0 {
 		d.paused += (max(-1, 1-float64(s.rate)/float64(d.rate)) - d.paused) * weight(elapsed, jitterMemory)
 	}
 	d.rate = serviceRate(d.rate, a.Delivered, served, d.minRTT)

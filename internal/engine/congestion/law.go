@@ -13,8 +13,6 @@ const (
 	// The default target is baseTarget, which covers a busy Wi-Fi channel's pauses, and a part of the round trip, which it
 	// takes to learn of a change, up to usualTarget. It can go on to maxDefaultTarget.
 	baseTarget, usualTarget, maxDefaultTarget = 9 * time.Millisecond, 22 * time.Millisecond, 90 * time.Millisecond
-	// It is at least jitterShare times the jitter.
-	jitterShare = 1.2
 	// wifiWait is a packet's mean wait for that channel, which the target has room for.
 	wifiWait = 5 * time.Millisecond
 	// Without timestamps nothing else covers the ACKs' own wait for that channel, so the target is at least unstampedTarget.
@@ -41,10 +39,10 @@ const (
 // defaultTarget is longer on a link whose own pauses are. A call waits for those anyway, and a shorter queue would leave
 // much of the burst after each unused. On a long path, ACKs that come in bursts add to it: the link idles between them.
 func defaultTarget(minRTT, jitter, ackDelay time.Duration) time.Duration {
-	const pathShare, ackShare = 1.0 / 3, 1.5
+	const pathShare, jitterShare, ackShare = 1.0 / 3, 1.3, 1.5
 	byPath := baseTarget + scale(minRTT, pathShare)
 	usual := min(byPath, usualTarget)
-	return min(max(usual, scale(jitter, jitterShare))+min(scale(ackDelay, ackShare), byPath-usual), maxDefaultTarget)
+	return min(max(usual, scale(jitter-wifiWait, jitterShare))+min(scale(ackDelay, ackShare), byPath-usual), maxDefaultTarget)
 }
 
 func (d *Delay) allowance() time.Duration { return d.allowanceWith(d.margin()) }

@@ -22,6 +22,8 @@ const (
 type serviceClock struct {
 	arrivedAt units.Instant // of the last delivery
 	pause     time.Duration
+	// pausingUntil is for how long the link counts as one that pauses.
+	pausingUntil units.Instant
 	// presumed is the pauses since the last ACK that told its time in queues. They may have been on the way back.
 	presumed time.Duration
 	// reverse is the last that was known of an ACK's time in queues. Only some of a path's flows may tell it.
@@ -41,6 +43,9 @@ func (c *serviceClock) advance(a *Ack, rate units.Rate, mss units.Bytes) time.Du
 	}
 	gap := max(0, a.Now.Add(-c.reverse).Sub(c.arrivedAt))
 	served := min(gap, max(usualGap, scale(c.pause, pauseGrowth), rate.TimeFor(a.Delivered+gapSegments*mss)))
+	if gap > served && gap < stallTime && !a.Recovering {
+		c.pausingUntil = a.Now.Add(jitterMemory)
+	}
 	if !a.Stamped && gap > served {
 		c.presumed += gap
 	}

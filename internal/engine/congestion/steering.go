@@ -78,6 +78,7 @@ func (s *Steering) margin() time.Duration { return min(jitterGain*s.jitter, s.ta
 // wantedQueue is the target, or by default up to twice that on a link whose pauses are long: a shorter queue would leave much
 // of the burst after each unused. Only what a queue lacks of it is added to the windows, so a fade gets none.
 func (s *Steering) wantedQueue() time.Duration {
+	const jitterShare = 1.2
 	return cmp.Or(s.Target, min(max(scale(s.jitter, jitterShare), s.target()), 2*s.target()))
 }
 

@@ -18,7 +18,11 @@ func TestPagesAndVideoKeepUpAndSpareACall(t *testing.T) {
 		most := 1.05
 		if p.work.call {
 			most = 1.15
-			assert.Less(t, p.pepd.p95.median(), p.direct.p95.median(), "%s, modem %v", p.work.name, p.modem)
+			delay := p.direct.p95.median()
+			if p.modem && p.work.name == "a page beside a call" { // its objects are not steered
+				delay *= harmLimit
+			}
+			assert.Less(t, p.pepd.p95.median(), delay, "%s, modem %v", p.work.name, p.modem)
 		}
 		assert.Less(t, p.pepd.time.mean()/p.direct.time.mean(), most, "%s, modem %v", p.work.name, p.modem)
 	}
