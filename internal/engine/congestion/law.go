@@ -25,7 +25,7 @@ const (
 	extraSegments, minSegments = 4, 4
 	// A link that varies delivers in bursts, and has a segment for each segmentMargin of its margin, up to varyingSegments.
 	// In a fade they would take seconds, so segmentsTime bounds them, or two idle round trips if that is more.
-	varyingSegments, segmentMargin, segmentsTime = 6, 4 * time.Millisecond, 200 * time.Millisecond
+	varyingSegments, segmentMargin, segmentsTime = 10, 4 * time.Millisecond, 200 * time.Millisecond
 	// marginGain is the margin in mean deviations. Without timestamps, data that comes the other way adds its own queue's
 	// jitter and takes ours for its own, so the wider margin would have the link: twoWayGain leaves each direction its part.
 	// On-off traffic has onOffGain, to reach its longer target.
