@@ -52,7 +52,7 @@ func (s *Splitter) Answer(now units.Instant, q control.Query, st *control.Status
 			report.Stations = append(report.Stations, radio.Stations(now, s.net.Name(port))...)
 		}
 		for _, station := range report.Stations {
-			report.Queue = max(report.Queue, station.Queue)
+			report.Queue, report.Inbound.Queue = max(report.Queue, station.Queue), max(report.Inbound.Queue, station.InboundQueue)
 		}
 		if !busy {
 			report.Inbound = control.Inbound{Rate: report.Inbound.Rate}

@@ -95,16 +95,14 @@ func (l *Link) station(hop netip.Addr) *station {
 }
 
 // Report adds what has been measured of the link to what other radios have reported. With
-// several peers, the rates are the fastest's, the queue the longest and the round trip the nearest's.
+// several peers, the rates are the fastest's and the round trip the nearest's. Stations has the queues.
 func (l *Link) Report(into *control.Link) {
 	into.BytesQueued += l.queued
 	into.QuickStart.Add(&l.counts)
 	into.Loss, into.OptimisticACKs = max(into.Loss, l.loss.Rate()), into.OptimisticACKs+l.optimisticACKs
 	into.Inbound.Unsteered = max(into.Inbound.Unsteered, float64(l.inbound.rate)/float64(max(1, l.inbound.total)))
 	for _, st := range l.stations {
-		in := st.steering.Estimate(l.inbound.readAt)
-		into.Inbound.Rate, into.Inbound.Queue = max(into.Inbound.Rate, in.Rate), max(into.Inbound.Queue, control.Milliseconds(in.Queue))
-		into.Rate = max(into.Rate, st.rate)
+		into.Rate, into.Inbound.Rate = max(into.Rate, st.rate), max(into.Inbound.Rate, st.steering.Rate())
 		for _, p := range st.peers {
 			if rtt := control.Milliseconds(p.estimate().RTT); into.RTT == 0 || rtt > 0 && rtt < into.RTT {
 				into.RTT = rtt

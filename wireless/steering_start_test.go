@@ -196,6 +196,8 @@ func TestACrowdsQueueIsForgottenOnAnIdleLink(t *testing.T) {
 		far.Write(30_000)
 	}
 	w.Run(time.Minute)
-	fetch(t, w, senders[len(senders)-1], near, 40_000)
-	assert.Less(t, float64(simtest.Radio(w).Inbound.Queue), 50.0)
+	for _, size := range []units.Bytes{1000, 40_000, 70_000} { // with no sample of the queue, and with some
+		fetch(t, w, senders[len(senders)-1], near, size)
+		assert.Less(t, float64(simtest.Radio(w).Inbound.Queue), 50.0, "after %v", size)
+	}
 }

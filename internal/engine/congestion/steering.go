@@ -170,9 +170,12 @@ func (s *Steering) SetCrossTraffic(rate CrossRates) { s.cross.set(rate) }
 // SetOnOff says whether on-off traffic has the link to itself.
 func (s *Steering) SetOnOff(is bool) { s.onOff = is }
 
+// Rate returns the link's mean rate, or 0.
+func (s *Steering) Rate() units.Rate { return s.mean.rate() }
+
 // Estimate returns what has been measured. The queue is 0 on an idle link.
 func (s *Steering) Estimate(now units.Instant) Estimate {
-	e := Estimate{Rate: s.mean.rate(), RTT: s.minRTT}
+	e := Estimate{Rate: s.Rate(), RTT: s.minRTT}
 	if now.Sub(s.rateAt) < idleTime {
 		e.Queue, e.Congested = s.queue, s.cross.competing
 	}
