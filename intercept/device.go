@@ -23,6 +23,8 @@ const (
 	lossEpisode = 250 * time.Millisecond
 	// retrialTime is how long a device's failure is held against it.
 	retrialTime = 10 * time.Minute
+	// firstBlock is that time after a single flow's check, which chance can fail on a link that is collapsing.
+	firstBlock = time.Minute
 )
 
 // A device is an interface as it was in one generation of the routes.
@@ -92,7 +94,11 @@ func (h *health) note(now units.Instant, outcome datapath.Outcome) {
 			h.stopOffloading(now)
 		}
 	case datapath.NothingGetsOut:
-		h.blockedUntil = now.Add(retrialTime)
+		if h.blockedUntil == 0 || now.Sub(h.blockedUntil) >= retrialTime {
+			h.blockedUntil = now.Add(firstBlock)
+		} else {
+			h.blockedUntil = now.Add(retrialTime)
+		}
 	}
 }
 

@@ -24,3 +24,16 @@ func TestOffloadOutlastsAnOutageButNotLossAfterLoss(t *testing.T) {
 	}
 	assert.Equal(t, now.Add(retrialTime), h.plainUntil)
 }
+
+func TestOneFlowsVerdictBlocksADeviceOnlyBriefly(t *testing.T) {
+	var h health
+	now := units.Instant(0)
+	for _, verdict := range []struct{ after, blocks time.Duration }{
+		{time.Second, firstBlock}, {time.Second, retrialTime}, {retrialTime + time.Second, retrialTime},
+		{time.Hour, firstBlock}, {2 * firstBlock, retrialTime},
+	} {
+		now = now.Add(verdict.after)
+		h.note(now, datapath.NothingGetsOut)
+		assert.Equal(t, verdict.blocks, h.blockedUntil.Sub(now), "at %v", now.Sub(0))
+	}
+}
