@@ -19,8 +19,8 @@ func TestPagesAndVideoKeepUpAndSpareACall(t *testing.T) {
 		if p.work.call {
 			most = 1.15
 			delay := p.direct.p95.median()
-			if p.modem && p.work.name == "a page beside a call" { // its objects are not steered
-				delay *= harmLimit
+			if p.modem && p.work.name == "a page beside a call" {
+				delay *= 1.2 // its objects are hardly steered; see docs/steering.md
 			}
 			assert.Less(t, p.pepd.p95.median(), delay, "%s, modem %v", p.work.name, p.modem)
 		}

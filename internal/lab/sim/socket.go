@@ -257,7 +257,7 @@ func (s *Socket) establish() {
 	pool := s.host.world.pool
 	s.in, s.out = held.NewStream(pool, s.peerSYN.Seq.Add(1)), held.NewStream(pool, s.syn.Seq.Add(1))
 	cfg := tcp.Config{
-		Local: &s.syn, Peer: &s.peerSYN, In: s.in, Out: s.out, MinRTO: s.stack.MinRTO,
+		Local: &s.syn, Peer: &s.peerSYN, In: s.in, Out: s.out, MinRTO: s.stack.MinRTO, TimeoutHandler: newUndoer(s.syn.Options & s.peerSYN.Options),
 		MSS: min(s.stack.MSS, units.Bytes(s.peerSYN.MSS)), SafeMSS: s.ip.DefaultMSS(),
 	}
 	if s.synsSent == 1 {
@@ -309,8 +309,8 @@ func (s *Socket) Wake(now units.Instant) {
 	}
 	s.write()
 	s.conn.SetClock(now, s.Clock())
+	s.conn.Tick(now) // a timeout asks whether the clock has moved on
 	s.conn.SyncClock()
-	s.conn.Tick(now)
 	paceAt := s.conn.SendData(now, &s.host.out, s)
 	s.conn.SendControl(now, &s.host.out, s)
 	s.wakeAt(min(paceAt, s.conn.Deadline()))
