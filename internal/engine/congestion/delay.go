@@ -61,16 +61,6 @@ const (
 )
 
 const (
-	// From a loss of lossyLink on, a window should have lossySegments to outlast a burst of it.
-	lossyLink, lossySegments = 0.002, 16
-	// searchGain, 4 ln 2, is the pace that doubles the rate in each round.
-	searchGain = 2.77
-	// A rate that is searchGrowth times the last round's has grown.
-	searchGrowth = 1.25
-	// The pace is at least paceLead above the rate. That builds a queue within each round, so it is cut like the rest.
-	paceLead = 0.25
-	// decisiveRounds in a row, without a queue or without growth, are more than chance.
-	decisiveRounds = 3
 	// heavyLoss is a share of packets that a radio does not lose at random.
 	heavyLoss = 0.15
 	// The queue is cut as CUBIC cuts its window, and is back within some ten rounds.
@@ -171,23 +161,6 @@ func (d *Delay) ownQueue(inFlight units.Bytes) bool {
 	return inFlight >= bulkSegments*d.mss && !d.cross.competing && slices.Min(d.recentRTTs[:]) > d.idleRTT()+d.allowance()
 }
 
-// grow is slow start, as far as deliveries bear it out.
-func (d *Delay) grow(earned units.Bytes) {
-	limit := max(d.rate, d.granted).Over(2*max(d.idleRTT()+d.reverse.delay, shortestRound)) + d.initial + d.opened()
-	if d.rising() {
-		// The link may be full. Grow gently until the round shows whether it is.
-		limit = max(max(d.initial, d.rate.Over(d.idleRTT()).Scale(1.5)+2*d.mss)+d.opened().Scale(d.idleShare()), d.law())
-		d.cwnd = min(d.cwnd, limit)
-	}
-	if d.current.overflowed() {
-		limit = d.law()
-		d.cwnd = min(d.cwnd, limit)
-	}
-	if d.cwnd < limit {
-		d.cwnd += earned
-	}
-}
-
 func (d *Delay) enter(p phase) { d.phase, d.rounds, d.quietRounds = p, 0, 0 }
 
 func (d *Delay) endRound(now units.Instant) {
@@ -212,63 +185,6 @@ func (d *Delay) endRound(now units.Instant) {
 	}
 }
 
-// checkFull ends a search at a queue, at heavy loss, or when the rate has stopped growing.
-// A grant ends it once the path has carried it, if it is all that the link is said to have.
-func (d *Delay) checkFull() {
-	// A rate that is more than swing times what a full link has just carried was a shaper's burst.
-	const borneOut, swing = 0.8, 1.5
-	switch {
-	case d.rate >= d.reference.Scale(searchGrowth):
-		d.reference, d.quietRounds = d.rate, 0
-	case d.last.busy:
-		d.quietRounds++
-	}
-	queue, overflow := d.last.rtts.samples > 0 && d.queued(d.last.minRTT), d.last.congested || d.last.overflowed()
-	filled := (queue || overflow) && d.last.busy
-	if filled {
-		d.rate = min(d.rate, d.last.bestRate.Scale(swing))
-	}
-	full := overflow || d.quietRounds >= decisiveRounds || queue && (d.quietRounds > 0 || d.measured)
-	switch {
-	case d.granted == 0:
-	case queue || overflow:
-		d.granted, full = 0, true
-	case d.rate < d.granted.Scale(borneOut):
-		full = false
-	case d.final || d.hint > 0 && d.granted >= d.hint.Scale(borneOut):
-		d.rate, d.granted, full = max(d.rate, d.granted), 0, true
-	default:
-		d.granted = 0 // it was only what was asked for, what was free, or a guess
-	}
-	if full && d.rate > 0 {
-		if rate := d.rate; !d.measured {
-			if filled {
-				rate = d.last.bestRate
-			}
-			d.mean = meanRate{rate.Over(d.last.length), d.last.length}
-		}
-		d.measured, d.startRate = true, 0
-		d.enter(track)
-	}
-}
-
-// empty reports whether the last round met hardly any of the queue that the law should keep.
-func (d *Delay) empty() bool {
-	return d.last.rtts.samples > 0 && d.last.meanRTT() < d.idleRTT()+max(d.allowance()/3, d.rate.TimeFor(d.mss)/2)
-}
-
-// checkEmpty searches again if the window has built hardly any queue for some rounds. Where those are
-// short it waits twice as many: the law mostly catches up by itself, and a search overshoots.
-func (d *Delay) checkEmpty() {
-	if d.quietRounds++; !d.empty() || !d.last.busy || d.calmRounds < settleRounds || d.loss.random() > heavyLoss {
-		d.quietRounds = 0
-	}
-	if d.quietRounds >= 2*decisiveRounds || d.quietRounds >= decisiveRounds && d.minRTT > rateMemory {
-		d.reference = d.rate
-		d.enter(search)
-	}
-}
-
 // SetCrossTraffic says what else is being sent into the path's link.
 func (d *Delay) SetCrossTraffic(rate CrossRates) { d.cross.set(rate) }
 
@@ -287,58 +203,6 @@ func (d *Delay) Competing() bool { return d.cross.competing }
 // MinRTT returns the lowest round trip, or 0.
 func (d *Delay) MinRTT() time.Duration { return d.minRTT }
 
-// An Estimate is what is known of a path.
-type Estimate struct {
-	Rate units.Rate // 0 until there has been enough data to find it
-	// Train is a guess at it, from how the first flight's ACKs were spaced, or 0.
-	Train units.Rate
-	RTT   time.Duration
-	// Queue is the delay that even the quickest packet has met lately, and MeanQueue that of all in the last round.
-	Queue, MeanQueue time.Duration
-	// Sure says that Queue is not the doing of delayed ACKs, nor of jitter.
-	Sure bool
-	// Loss is the share of packets lost lately, for whatever cause.
-	Loss float64
-	// Congested says that a queue has overflowed lately, that cross traffic keeps one, or that a policer seems to drop much.
-	Congested bool
-}
-
-// Estimate returns what has been measured.
-func (d *Delay) Estimate() Estimate {
-	e := Estimate{
-		Train: d.train.rate, RTT: d.minRTT, Queue: max(0, d.standingRTT.get()-d.idleRTT()), MeanQueue: max(0, d.last.meanRTT()-d.minRTT),
-		Sure: d.latestAt.Sub(d.promptAt) <= d.standingPeriod() && !d.idle.spacing.bunched(), Loss: d.loss.all(),
-		Congested: d.cross.competing || d.calmRounds < settleRounds || d.overload.exceeds(maxHeadroom),
-	}
-	if d.measured {
-		e.Rate = d.mean.rate()
-	}
-	return e
-}
-
-// SendRate returns about how fast the path is sent into, while it has data.
-func (d *Delay) SendRate() units.Rate {
-	if d.phase != search {
-		return d.rate
-	}
-	rate, _ := d.Pacing()
-	return rate
-}
-
-// overdraft says after what silence, and then how often, a full window may be exceeded. One
-// burst of loss can take all of a small window or its ACKs, which would cost a timeout.
-func (d *Delay) overdraft(inFlight units.Bytes) (silence, gap time.Duration, allowed bool) {
-	most := lossySegments * d.mss
-	if d.loss.short.lost == 0 && d.rate.TimeFor(most) > stallTime {
-		// All loss has met a queue, and may have been its overflow. The silence may then be a stall, and a slow link's queue has room for few.
-		most = min(most, d.cwnd+2*d.mss)
-	}
-	return d.silence(), d.rate.TimeFor(d.mss), d.loss.all() > 0 && d.loss.random() > lossyLink && inFlight+d.mss <= most
-}
-
-// silence returns the longest that the law lets an ACK take.
-func (d *Delay) silence() time.Duration { return d.idleRTT() + d.allowance() + 2*d.packetTime() }
-
 // Window implements Controller.
 func (d *Delay) Window() units.Bytes { return d.cwnd }
 
@@ -350,51 +214,6 @@ func (d *Delay) Windows() (cwnd, ssthresh units.Bytes) { return d.cwnd, d.cwnd }
 func (d *Delay) SetWindows(cwnd, _ units.Bytes) {
 	d.cwnd = max(cwnd, d.mss)
 	d.held, d.regrowing = true, d.cwnd < d.law()
-}
-
-// Unproven implements Controller. A measured rate outlasts idle time.
-func (d *Delay) Unproven(bool) bool { return !d.measured && !d.rising() }
-
-// Grant implements Controller.
-func (d *Delay) Grant(rate units.Rate, rtt time.Duration, final bool) {
-	d.granted, d.final = rate, final
-	d.idle.distrust()
-	d.cwnd = max(d.cwnd, rate.Over(rtt)+2*d.mss)
-}
-
-// Pacing implements Controller. The window sets the rate, except beside cross traffic or into a policer.
-func (d *Delay) Pacing() (units.Rate, units.Bytes) {
-	rate, burst := d.pace()
-	return d.policer.limit(rate), burst
-}
-
-func (d *Delay) pace() (units.Rate, units.Bytes) {
-	switch {
-	case d.granted > 0:
-		return d.granted, 0
-	case d.rate == 0:
-		return d.startRate, d.initial
-	case d.phase == search:
-		return max(d.startRate, d.rate.Scale(searchGain)), d.burst()
-	case !d.cross.competing:
-		// A window goes in an idle round trip. On Wi-Fi that is next to nothing, so it has half of the time that it covers.
-		idle := d.idleRTT() + d.reverse.delay
-		return max(d.cwnd.Per(max(idle, (idle+d.allowance())/2, shortestRound)), d.rate.Scale(1+paceLead*d.backoff)), d.burst()
-	}
-	rate := max(d.cross.match(), d.law().Per(d.recentRTTs[0]+d.reverse.delay))
-	if d.phase == drain {
-		rate /= competingDrain
-	}
-	return rate + d.cross.catchUp(), 0
-}
-
-// burst is what may leave at once while data is short. Short answers say little of the rate, and at its
-// pace each would take a good part of a round trip longer than from the server itself.
-func (d *Delay) burst() units.Bytes {
-	if d.last.busy || d.regrowing || d.held || d.loss.all() > 0 {
-		return 0
-	}
-	return d.initial
 }
 
 // OnSignal implements Controller. Loss is classified by the round instead, and a
