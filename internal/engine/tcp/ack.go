@@ -56,7 +56,7 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 		}
 	}
 	if b.got.largest > 0 {
-		s.timeouts, s.losses, s.overtakenProbes, s.backoff = 0, 0, 0, min(s.backoff, keptBackoff)
+		s.timeouts, s.losses, s.extraProbes, s.backoff = 0, 0, 0, min(s.backoff, keptBackoff)
 		if b.got.rtt == 0 && b.empty() {
 			s.endUntimed()
 		}

@@ -8,12 +8,12 @@ import (
 	"pepd/internal/engine/units"
 )
 
-// RACK needs a later segment of the same flow to arrive, and a tail probe is sent once, and never in a recovery. But where flows
+// RACK needs a later segment of the same flow to arrive, and a tail probe is sent once, and late. But where flows
 // share a path, another flow's later segment says as much. A flow that has been overtaken so, and hears nothing, probes
 // at once, and again if that happens to the probe. It is only a probe, since a queue for each flow keeps no order between them.
 
-// maxOvertakenProbes in a row go unanswered before the timeout has its turn, which backs off and looks for a black hole.
-const maxOvertakenProbes = 3
+// maxExtraProbes in a row go unanswered before the timeout has its turn, which backs off and looks for a black hole.
+const maxExtraProbes = 3
 
 // grace returns how long an ACK may come after that of a later segment.
 func (s *sender) grace(o *congestion.Order) time.Duration {
@@ -51,7 +51,7 @@ func (s *sender) checkOvertaken(now units.Instant) {
 	const looks = 8 // in the time for which the ACK has been awaited
 	b := &s.board
 	s.overtakenAt = units.Never
-	if b.empty() || s.state == timedOut || s.paused || b.path.Overloaded() || s.overtakenProbes == maxOvertakenProbes ||
+	if b.empty() || s.state == timedOut || s.paused || b.path.Overloaded() || s.extraProbes == maxExtraProbes ||
 		s.force != forceNothing || s.windowClosed() || s.sendable() > 0 {
 		return
 	}
@@ -60,15 +60,23 @@ func (s *sender) checkOvertaken(now units.Instant) {
 		s.overtakenAt = max(due, now.Add(max(now.Sub(sentAt)/looks, minProbeTime)))
 		return
 	}
+	if s.probeLast() {
+		s.armRTO(now)
+	}
+}
+
+// probeLast has the highest segment in flight sent again, and reports whether there is one.
+func (s *sender) probeLast() bool {
+	b := &s.board
 	last := b.lastInFlight()
 	if last < 0 {
-		return
+		return false
 	}
 	s.conn.stats.TailProbes++
-	s.overtakenProbes++
+	s.extraProbes++
 	s.tailProbe, s.probeResent, s.probeAt = mark{b.records.At(last).End, true}, true, units.Never
 	s.force = forceLastInFlight
-	s.armRTO(now)
+	return true
 }
 
 // probedInVain has the path's flows wait longer. A segment that has been probed for gives no sample of its lateness.

@@ -26,7 +26,7 @@ const (
 // timers are the sender's deadlines.
 type timers struct {
 	rtoAt     units.Instant // RFC 6298
-	probeAt   units.Instant // tail loss probe, RFC 8985 §7
+	probeAt   units.Instant // tail loss probe, RFC 8985 §7, or see recoveryProbeTime
 	reorderAt units.Instant // RFC 8985 §6.2, step 5
 	persistAt units.Instant // RFC 9293 §3.8.6.1, or see awaitTurn
 	// overtakenAt is when to see whether other flows' later segments have arrived.
@@ -42,9 +42,9 @@ type timers struct {
 	unsampled   bool  // no round trip has been measured since the last probe
 	expired     bool  // the timer has, in this flight and since the last sample
 	untimed     uint8 // flights since the last sample in which the timer expired
-	// overtakenProbes have been sent since a segment was last delivered.
-	overtakenProbes uint8
-	silentSince     units.Instant
+	// extraProbes, for being overtaken or in a recovery, have been sent since a segment was last delivered.
+	extraProbes uint8
+	silentSince units.Instant
 }
 
 var stoppedTimers = timers{
@@ -72,7 +72,7 @@ func (s *sender) expiries() (probeAt, rtoAt units.Instant) {
 	if rtoAt != units.Never {
 		rtoAt = max(rtoAt, min(rtoAt.Add(lag), heardAt.Add(max(s.rtt.rto(0), leastRTOLimit))))
 	}
-	if probeAt != units.Never && s.nxt.Sub(s.una) <= shortFlight*s.mtu.size {
+	if probeAt != units.Never && (s.nxt.Sub(s.una) <= shortFlight*s.mtu.size || s.repairing()) {
 		probeAt = min(probeAt.Add(lag), rtoAt)
 	}
 	return probeAt, rtoAt
@@ -100,7 +100,9 @@ func (s *sender) startTimer(now units.Instant) {
 		s.armRTO(now)
 	}
 	s.persistAt = units.Never
-	s.watchOrder(now)
+	if s.watchOrder(now); s.repairing() {
+		s.armProbe(now)
+	}
 }
 
 func (s *sender) armRTO(now units.Instant) {
@@ -135,18 +137,21 @@ func (s *sender) restartTimers(now units.Instant, advanced bool) {
 	case advanced:
 		s.armRTO(s.restartFrom(now))
 		s.armProbe(now)
-	case s.board.sackedCount > 0:
-		s.probeAt = units.Never
+	case s.board.sackedCount > 0 || s.repairing():
+		s.armProbe(now)
 	}
 }
 
 func (s *sender) armProbe(now units.Instant) {
 	s.probeAt = units.Never
-	if !s.conn.terms.SACK || s.noTailProbe || s.state != open || s.board.sackedCount > 0 {
-		return
-	}
-	if at := s.probeTime(now); at < s.rtoAt || !s.rtt.limited() {
-		s.probeAt = min(at, s.rtoAt)
+	switch {
+	case !s.conn.terms.SACK || s.noTailProbe:
+	case s.repairing():
+		s.probeAt = s.recoveryProbeTime(now)
+	case s.state == open && s.board.sackedCount == 0:
+		if at := s.probeTime(now); at < s.rtoAt || !s.rtt.limited() {
+			s.probeAt = min(at, s.rtoAt)
+		}
 	}
 }
 
@@ -170,6 +175,10 @@ func (s *sender) probeTime(now units.Instant) units.Instant {
 // probeTail sends one segment to draw an ACK (RFC 8985 §7.3).
 func (s *sender) probeTail(now units.Instant) {
 	s.probeAt = units.Never
+	if s.repairing() {
+		s.probeRecovery()
+		return
+	}
 	if s.tailProbe.set || s.unsampled || s.windowClosed() {
 		return
 	}

@@ -45,6 +45,22 @@ func TestFlowsDoNotTimeOutBehindEachOthersRetransmissions(t *testing.T) {
 	assert.Empty(t, r.harmed(), "%v", r)
 }
 
+// On so short a path, whole rounds of retransmissions meet an empty bucket. One link alone would be a matter of luck.
+func TestFetchesThroughANearbyPolicer(t *testing.T) {
+	t.Parallel()
+	var links []sweepLink
+	for rate := 2 * units.Mbit; rate <= 5*units.Mbit; rate += 200 * units.Kbit {
+		links = append(links, sweepLink{rate: rate, rtt: 2 * ms, depth: 2, kind: policedKind})
+	}
+	r, err := harmOver(t.Context(), Options{Seed: 1}, links, []sweepWork{{"fetches", fetchesCost}})
+	require.NoError(t, err)
+	var ratios sample
+	for _, p := range r.points {
+		ratios.add(p.ratio())
+	}
+	assert.Less(t, ratios.mean(), harmLimit, "%v", r)
+}
+
 func TestManyThinFlowsCauseNoCollapse(t *testing.T) {
 	t.Parallel()
 	pepd, err := sim.Settings("")

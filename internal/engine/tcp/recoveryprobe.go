@@ -1,0 +1,33 @@
+package tcp
+
+import "pepd/internal/engine/units"
+
+// RFC 8985 has no probe in a recovery. So a flow whose last retransmissions are all lost waits for a timeout, which is
+// many round trips of a short path, and twice that if one came before. On a radio this is common: losses come in bursts,
+// and a policer drops all that follows its own. There a silence in a recovery draws probes, which back off.
+
+// repairing reports whether the sender is resending what it knows to be lost.
+func (s *sender) repairing() bool { return s.state == recovering || s.state == restarting }
+
+// recoveryProbeTime returns when to probe if nothing is sent or heard from now on, or Never if that is left to the timeout.
+// So is a lone segment: many flows that each have one would all send faster into a link that they overload.
+func (s *sender) recoveryProbeTime(now units.Instant) units.Instant {
+	o := s.board.path.Order()
+	if o == nil || s.rtt.smoothed == 0 || s.extraProbes == maxExtraProbes || s.nxt.Sub(s.una) <= s.mtu.size {
+		return units.Never
+	}
+	wait := max(2*s.rtt.smoothed, 2*o.RTT(), minProbeTime) // the flow's own may be a handshake's
+	if s.board.sackedCount == 0 {
+		wait += ackDelay // the host knows of no gap
+	}
+	if at := now.Add(wait << s.extraProbes); at < s.rtoAt {
+		return at
+	}
+	return units.Never
+}
+
+func (s *sender) probeRecovery() {
+	if !s.paused && s.force == forceNothing && !s.windowClosed() {
+		s.probeLast()
+	}
+}
