@@ -60,23 +60,15 @@ func (s *sender) checkOvertaken(now units.Instant) {
 		s.overtakenAt = max(due, now.Add(max(now.Sub(sentAt)/looks, minProbeTime)))
 		return
 	}
-	if s.probeLast() {
-		s.armRTO(now)
-	}
-}
-
-// probeLast has the highest segment in flight sent again, and reports whether there is one.
-func (s *sender) probeLast() bool {
-	b := &s.board
 	last := b.lastInFlight()
 	if last < 0 {
-		return false
+		return
 	}
 	s.conn.stats.TailProbes++
 	s.extraProbes++
 	s.tailProbe, s.probeResent, s.probeAt = mark{b.records.At(last).End, true}, true, units.Never
 	s.force = forceLastInFlight
-	return true
+	s.armRTO(now)
 }
 
 // probedInVain has the path's flows wait longer. A segment that has been probed for gives no sample of its lateness.

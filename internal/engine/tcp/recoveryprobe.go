@@ -1,6 +1,9 @@
 package tcp
 
-import "pepd/internal/engine/units"
+import (
+	"pepd/internal/engine/packet"
+	"pepd/internal/engine/units"
+)
 
 // RFC 8985 has no probe in a recovery. So a flow whose last retransmissions are all lost waits for a timeout, which is
 // many round trips of a short path, and twice that if one came before. On a radio this is common: losses come in bursts,
@@ -26,8 +29,24 @@ func (s *sender) recoveryProbeTime(now units.Instant) units.Instant {
 	return units.Never
 }
 
-func (s *sender) probeRecovery() {
-	if !s.paused && s.force == forceNothing && !s.windowClosed() {
-		s.probeLast()
+// probeRecovery fills out with the segment that left last, and reports whether it could. If an ACK for an earlier one were
+// taken for the probe's, all that has left since would seem lost. It is a spare copy: it proves no loss, and the timeout keeps its time.
+func (s *sender) probeRecovery(now units.Instant, out *packet.Outgoing) bool {
+	b, last := &s.board, -1
+	for i := range b.records.Len() {
+		if r := b.records.At(i); r.fate == inFlight && (last < 0 || r.order.after(b.records.At(last).order)) {
+			last = i
+		}
 	}
+	if last < 0 || !s.repairing() || !s.fitsAgain(b.records.At(last).Block) {
+		return false
+	}
+	s.conn.stats.TailProbes++
+	s.extraProbes++
+	s.noteCopy(b.records.At(last).End)
+	rtoAt, early := s.rtoAt, s.early
+	s.resendLast(now, last, out)
+	s.rtoAt, s.early = rtoAt, early
+	s.armProbe(now)
+	return true
 }

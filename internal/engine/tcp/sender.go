@@ -72,6 +72,7 @@ const (
 	forceNewByte
 	forceTail
 	forceLastInFlight
+	forceRecoveryProbe
 	forceByte
 	forceWindowProbe
 )
@@ -211,6 +212,8 @@ func (s *sender) forced(now units.Instant, out *packet.Outgoing) bool {
 			s.resendLast(now, i, out)
 		}
 		return i >= 0
+	case what == forceRecoveryProbe:
+		return s.probeRecovery(now, out)
 	case what == forceWindowProbe:
 		// An old sequence number draws an ACK and puts no byte at risk.
 		s.conn.header(s.una.Add(-1), out)

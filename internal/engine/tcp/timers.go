@@ -176,7 +176,9 @@ func (s *sender) probeTime(now units.Instant) units.Instant {
 func (s *sender) probeTail(now units.Instant) {
 	s.probeAt = units.Never
 	if s.repairing() {
-		s.probeRecovery()
+		if !s.paused && s.force == forceNothing {
+			s.force = forceRecoveryProbe
+		}
 		return
 	}
 	if s.tailProbe.set || s.unsampled || s.windowClosed() {
