@@ -6,8 +6,8 @@ import (
 )
 
 // RFC 8985 has no probe in a recovery. So a flow whose last retransmissions are all lost waits for a timeout, which is
-// many round trips of a short path, and twice that if one came before. On a radio this is common: losses come in bursts,
-// and a policer drops all that follows its own. There a silence in a recovery draws probes, which back off.
+// many round trips of a short path, and twice that if one came before. That is common under heavy loss, and behind
+// a policer whose bucket is empty. So on a radio a silence in a recovery draws probes, which back off.
 
 // repairing reports whether the sender is resending what it knows to be lost.
 func (s *sender) repairing() bool { return s.state == recovering || s.state == restarting }
