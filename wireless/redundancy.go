@@ -112,7 +112,7 @@ func (g *Leg) load() bundler.Load {
 }
 
 // Spend takes n bytes from the budget and from the limit, if they are in both. There is no budget until the
-// rate is known, but large copies then go only while little is in flight.
+// rate is known, but large copies then go only while little else is in flight.
 func (m *bundlerRadio) Spend(now units.Instant, n units.Bytes) bool {
 	st, l := m.peer.station, m.peer.station.link
 	budget, rate := &l.budget, l.cfg.RedundancyBudget
@@ -122,8 +122,11 @@ func (m *bundlerRadio) Spend(now units.Instant, n units.Bytes) bool {
 	if rate > 0 && !holds(now, budget, rate, n) {
 		return false
 	}
-	mss := m.conn.SegmentSize()
-	risky := rate == 0 && n > mss/2 && m.peer.path.InFlight() > unknownSegments*mss
+	mss, inFlight := m.conn.SegmentSize(), m.peer.path.InFlight()
+	if m.bundler.Thin() {
+		inFlight -= m.conn.Flight().Len() // that comes of a long path, as a thin flow's rate is bounded
+	}
+	risky := rate == 0 && n > mss/2 && inFlight > unknownSegments*mss
 	if m.policy.Thin.Redundancy == config.RedundancyAuto && (risky || !st.copies.take(now, l.outbound.total, n)) {
 		return false
 	}

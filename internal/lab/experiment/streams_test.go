@@ -71,6 +71,15 @@ func TestPepdWidensTheWorkingRegion(t *testing.T) {
 	}
 }
 
+// The stream never fills the link, whose rate so stays unknown, and has 15 full segments on their way.
+func TestVideoGetsCopiesOnALongPath(t *testing.T) {
+	t.Parallel()
+	at := mediaPoint{300 * ms, 0.02}
+	var delays mediaDelays
+	require.NoError(t, delays.job(t.Context(), singleRun, pepdSender, at, videoSize)())
+	assert.Less(t, delays.p95.median(), float64(at.rtt/ms), "a retransmission takes longer")
+}
+
 func TestSchemesShortenVideoDelay(t *testing.T) {
 	t.Parallel()
 	r := &schemesResult{singleRun, schemePaths()[:1]}
