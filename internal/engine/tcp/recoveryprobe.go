@@ -13,7 +13,7 @@ import (
 func (s *sender) repairing() bool { return s.state == recovering || s.state == restarting }
 
 // recoveryProbeTime returns when to probe if nothing is sent or heard from now on, or Never if that is left to the timeout.
-// So is a lone segment: many flows that each have one would all send faster into a link that they overload.
+// A lone segment always is: many flows that each have one would all send faster into a link that they overload.
 func (s *sender) recoveryProbeTime(now units.Instant) units.Instant {
 	o := s.board.path.Order()
 	if o == nil || s.rtt.smoothed == 0 || s.extraProbes == maxExtraProbes || s.nxt.Sub(s.una) <= s.mtu.size {
