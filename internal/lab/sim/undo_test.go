@@ -5,12 +5,12 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
 	"pepd/config"
 	"pepd/internal/engine/units"
 	"pepd/internal/lab/emu"
 	"pepd/internal/lab/sim"
+	"pepd/internal/lab/sim/simtest"
 )
 
 func TestAHostUndoesASpuriousTimeout(t *testing.T) {
@@ -22,19 +22,17 @@ func TestAHostUndoesASpuriousTimeout(t *testing.T) {
 		"with its window full": {Client: sim.Stack{Buffer: 600 * units.KiB}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			w, err := sim.New(sim.Config{Seed: 1, Down: link, Up: link})
-			require.NoError(t, err)
+			w := simtest.Start(t, sim.Config{Seed: 1, Down: link, Up: link})
 			client, server := w.Connect(dial)
 			server.Write(sim.Endless)
 			w.Run(4 * time.Second)
-			w.Down.Link().Apply(emu.Event{At: w.Now(), Kind: emu.Stall, For: 3 * time.Second})
+			w.Down.Link().Stall(w.Now(), 3*time.Second)
 			w.Run(3*time.Second + 500*time.Millisecond)
 			before := client.Received
 			w.Run(time.Second)
 			assert.EqualValues(t, 1, server.Stats().SpuriousTimeouts)
 			assert.Less(t, server.Stats().BytesResent, 10*units.KiB)
 			assert.Greater(t, client.Received-before, link.Rate.Over(time.Second).Scale(0.9))
-			require.NoError(t, w.Close())
 		})
 	}
 }
