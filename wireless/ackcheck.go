@@ -86,5 +86,6 @@ func (g *Leg) failCheck(now units.Instant) {
 	}
 	delete(st.link.stationHistory, st.hop)
 	st.rate, st.guess, st.nearest = 0, 0, nil
-	st.sum.Release()
+	st.shared.Release()
+	st.link.shared.Release()
 }

@@ -62,6 +62,7 @@ func (l *Link) Capacity() units.Rate {
 // leg concerned must then be moved.
 func (l *Link) Changed(now units.Instant, hop netip.Addr, rate units.Rate, rtt time.Duration) {
 	l.router.Forget()
+	l.shared.Release()
 	l.loss, l.onOff.aloneUntil = bundler.Loss{}, 0
 	if !hop.IsValid() {
 		clear(l.stationHistory)
@@ -71,8 +72,8 @@ func (l *Link) Changed(now units.Instant, hop netip.Addr, rate units.Rate, rtt t
 	for _, st := range l.stations {
 		if !hop.IsValid() || st.hop == hop {
 			clear(st.peers)
-			st.loss, st.rate, st.guess, st.nearest, st.busy = bundler.Loss{}, 0, 0, nil, nil
-			st.sum.Release()
+			st.loss, st.rate, st.guess, st.nearest, st.shared.busy = bundler.Loss{}, 0, 0, nil, nil
+			st.shared.Release()
 			st.steering = congestion.Steering{Target: l.cfg.DelayTarget}
 		}
 	}

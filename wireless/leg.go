@@ -120,7 +120,7 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 		st.steering.SetOnOff(st.link.onOff.alone(now))
 	}
 	if size >= g.conn.SegmentSize() {
-		st.steering.SetRivals(st.link.receiving.note(now, st))
+		st.steering.SetRivals(st.link.rivalry.note(now, st))
 	}
 	if size > 0 && size < g.conn.SegmentSize()/2 && g.load() == bundler.Crowded {
 		g.conn.EndQuickAcks() // a request's own ACK would take airtime from the answers
@@ -188,7 +188,7 @@ func (g *Leg) Send(now units.Instant) {
 // Relay is the connection's Relay, if it would be this leg's turn anyway.
 func (g *Leg) Relay(now units.Instant, seg *packet.Segment) bool {
 	p, n := g.peer, units.Bytes(len(seg.Payload))
-	if p.waiting.Len() > 0 || p.station.waiting.Len() > 0 || p.station.sum.Engaged() {
+	if p.waiting.Len() > 0 || p.station.waiting.Len() > 0 || p.station.shared.Engaged() || p.station.link.shared.Engaged() {
 		return false
 	}
 	if limit, _ := p.path.Allowance(now); limit < n || g.checkDue(now, n) {
@@ -250,7 +250,8 @@ func (g *Leg) sendData(now units.Instant, limit units.Bytes) units.Bytes {
 	g.conn.Data(now, limit, &st.link.out)
 	g.spaceOut(now, st.link.out.Len)
 	g.noteSent(st.link.out.Len)
-	st.sum.Sent(now, st.link.out.Len)
+	st.shared.Sent(now, st.link.out.Len)
+	st.link.shared.Sent(now, st.link.out.Len)
 	st.link.router.Used(g.peer.addr, st.link.out.Len)
 	(*bundlingEmitter)(g).Emit(&st.link.out)
 	return st.link.out.Len

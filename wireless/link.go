@@ -2,8 +2,8 @@
 //
 // What is known of a radio belongs to the radio, not to a flow:
 //
-//	Link     an interface: the budget for redundancy
-//	station  a next hop on it: the scheduler and the loss rate. A point-to-point
+//	Link     an interface: the scheduler and the budget for redundancy
+//	station  a next hop on it: the rate and the loss rate. A point-to-point
 //	         link has one; on a shared medium each neighbour is one.
 //	peer     a host at or behind a station: the congestion controller
 //	Leg      one connection to that host
@@ -31,17 +31,19 @@ type Link struct {
 	timers   *container.TimerQueue
 	stations map[netip.Addr]*station
 	peers    int
+	waiting  container.Deque[*station]
+	shared   sharedWindow // of the stations
 
 	loss   bundler.Loss
 	budget units.Bucket
 	out    packet.Outgoing
 
-	outbound, inbound  crossMeter
-	sending, receiving rivalry
-	onOff              onOff
-	sharing            sharing
-	optimisticACKs     int64
-	queued             units.Bytes // see bottleneck.go
+	outbound, inbound crossMeter
+	rivalry           rivalry
+	onOff             onOff
+	sharing           sharing
+	optimisticACKs    int64
+	queued            units.Bytes // see bottleneck.go
 
 	stationHistory map[netip.Addr]stationHistory // by next hop
 	router         quickstart.Router

@@ -80,6 +80,6 @@ func (g *Leg) carried(now units.Instant, n units.Bytes) {
 
 // followsStall reports whether a transfer goes on with a packet of n bytes of data, or beside it.
 func (g *Leg) followsStall(n units.Bytes) bool {
-	busy := g.peer.station.busy
+	busy := g.peer.station.shared.busy
 	return n >= g.conn.SegmentSize() || g.conn.Flight().Len() > n || busy != nil && busy.path.InFlight() > n
 }

@@ -45,20 +45,6 @@ func (p *peer) estimate() congestion.Estimate {
 	return p.shared.Estimate()
 }
 
-// next returns the first waiting leg that still has something to send, or nil.
-func (p *peer) next(now units.Instant) *Leg {
-	for p.waiting.Len() > 0 {
-		g := *p.waiting.At(0)
-		if g.peer == p && g.waiting && g.sendable(now) > 0 {
-			return g
-		}
-		if p.waiting.Pop(); g.peer == p { // or else it has moved
-			g.waiting = false
-		}
-	}
-	return nil
-}
-
 // Wake implements container.Waker.
 func (p *peer) Wake(now units.Instant) {
 	st, l := p.station, p.station.link
@@ -78,7 +64,7 @@ func (p *peer) Wake(now units.Instant) {
 	}
 	l.peers--
 	if st.users--; st.users == 0 {
-		l.timers.Stop(&st.timer)
+		l.timers.Stop(&st.shared.timer)
 		delete(l.stations, st.hop)
 	}
 }

@@ -33,7 +33,7 @@ type Delay struct {
 	service   serviceClock
 	stride    stride
 	twoWay    bool // bulk data comes the other way too
-	rivals    bool // or goes to another next hop
+	part      part
 	// paused is the share of the time that the rate leaves out. If that passed for jitter, which goes with the
 	// round trip, each queue would call for a longer one.
 	paused float64
@@ -192,9 +192,6 @@ func (d *Delay) SetCrossTraffic(rate CrossRates) { d.cross.set(rate) }
 
 // SetTwoWay says whether bulk data comes the other way too.
 func (d *Delay) SetTwoWay(is bool) { d.twoWay = is }
-
-// SetRivals says whether the link has bulk data for another next hop too.
-func (d *Delay) SetRivals(present bool) { d.rivals = present }
 
 // SetOnOff says whether on-off traffic has the link to itself.
 func (d *Delay) SetOnOff(is bool) { d.demand.onOff = is }

@@ -88,10 +88,10 @@ func (d *Delay) law() units.Bytes {
 	least := float64(d.Stride() + 1)
 	segments := max(min(float64(margin)/float64(segmentMargin), varyingSegments), least)
 	if d.loss.all() >= jitteryLoss {
-		return max(d.rate.Over(covered)+d.mss.Scale(min(segments, max(extraSegments, least))*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
+		return max(max(d.rate.Over(covered), d.part.window)+d.mss.Scale(min(segments, max(extraSegments, least))*d.backoff), d.mss.Scale(minSegments*d.backoff), 2*d.mss)
 	}
 	covered += shortfallGain * max(0, margin-max(0, d.recentRTTs[0]-d.idleRTT()))
 	// A round trip is taken from the last segment that an ACK covers, so none shows how long the others have waited for it.
 	unacknowledged := d.rate.Over(d.idleRTT()+d.reverse.delay) + d.stride.bytes.Scale(d.backoff)
-	return max(d.rate.Over(covered)+min(d.mss.Scale(segments*d.backoff), d.rate.Over(max(segmentsTime, 2*d.minRTT))), unacknowledged, 2*d.mss)
+	return max(max(d.rate.Over(covered), d.part.window)+min(d.mss.Scale(segments*d.backoff), d.rate.Over(max(segmentsTime, 2*d.minRTT))), unacknowledged, 2*d.mss)
 }

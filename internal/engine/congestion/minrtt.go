@@ -36,7 +36,7 @@ type minRTTCheck struct {
 	lowestRTT time.Duration
 	bestRate  units.Rate
 	starved   bool // data has been short, so the mean round trip has had its chance to fall
-	asked     bool // for a drain, by a NextHop
+	asked     bool // for a drain, by an Aggregate
 	// These are the mean round trip and the lowest as a drain began.
 	priorRTT, priorMin time.Duration
 	covered            time.Duration // by the drain's window
@@ -88,7 +88,7 @@ func (d *Delay) checkMinRTT(now units.Instant) {
 
 // beyondAllowance reports whether all of the last round has taken longer than the law allows, with no other traffic's queue to blame.
 func (d *Delay) beyondAllowance() bool {
-	return d.last.wholeRTT > d.idleRTT()+d.reverse.delay+d.allowance() && !d.cross.competing && !d.rivals && !d.twoWayUnstamped()
+	return d.last.wholeRTT > d.idleRTT()+d.reverse.delay+d.allowance() && !d.cross.competing && !d.twoWayUnstamped()
 }
 
 // inDoubt reports whether a steady round trip is above the lowest by what may be two segments' time, or a longer

@@ -22,12 +22,11 @@ const (
 // may share one.
 type Path struct {
 	ctrl     Controller
-	hop      *NextHop
+	feeds    [maxAggregates]feed
 	mss      units.Bytes
 	inFlight units.Bytes
 	limited  units.Bytes // WindowLimited holds until this much has been delivered
 	aside    aside
-	checked  time.Duration // see checkDistance
 
 	sendAt, sentAt units.Instant
 	burst          units.Bytes // what may still go unpaced
@@ -50,7 +49,7 @@ type Stamp struct {
 	deliveredAt  units.Instant
 	flightSentAt units.Instant
 	delivered    units.Bytes
-	position     packet.Seq // at the next hop, of the packet's end
+	positions    [maxAggregates]packet.Seq // in each, of the packet's end
 	appLimited   bool
 	inTrain      bool
 }
@@ -94,8 +93,8 @@ func (p *Path) Grant(rate units.Rate, rtt time.Duration, final bool) {
 	p.burst, p.sendAt = 0, min(p.sendAt, p.sentAt)
 }
 
-// Feed has the path report its deliveries to h.
-func (p *Path) Feed(h *NextHop) { p.hop = h }
+// Feed has the path report its deliveries to the Aggregates of its next hop and of its link.
+func (p *Path) Feed(hop, link *Aggregate) { p.feeds = [...]feed{{to: hop}, {to: link}} }
 
 // Controller returns the path's algorithm.
 func (p *Path) Controller() Controller { return p.ctrl }
@@ -162,9 +161,11 @@ func (p *Path) Sent(now units.Instant, n units.Bytes) Stamp {
 	}
 	p.Adjust(n)
 	p.pace(now, n)
-	var at packet.Seq
-	if p.hop != nil {
-		at = p.hop.add(now, n)
+	var at [maxAggregates]packet.Seq
+	for i, f := range p.feeds {
+		if f.to != nil {
+			at[i] = f.to.add(now, n)
+		}
 	}
 	return Stamp{now, p.deliveredAt, p.flightSentAt, p.delivered, at, p.idleUntil > 0, p.inFlight >= minSegments*p.mss}
 }
@@ -282,10 +283,9 @@ func (p *Path) Acked(now units.Instant, rtt, minRTT time.Duration, recovering bo
 	a.AppLimited = s.appLimited
 	a.WindowLimited = p.delivered <= p.limited || !s.appLimited && 2*(p.inFlight+a.Delivered) > p.ctrl.Window()
 	if d, ok := p.ctrl.(*Delay); ok {
-		d.order.leftAt = s.SentAt
-		if p.hop != nil && p.hop.Engaged() {
-			p.hop.onAck(a, s.position, d.minRTT)
-			p.hop.checkDistance(d.minRTT, &p.checked)
+		d.order.leftAt, d.part = s.SentAt, part{}
+		for i := range p.feeds {
+			p.feeds[i].report(d, a, s.positions[i])
 		}
 	}
 	p.ctrl.OnAck(a)

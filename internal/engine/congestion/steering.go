@@ -181,7 +181,7 @@ func (s *Steering) endRound(now units.Instant) {
 // SetCrossTraffic says what else comes in by the link.
 func (s *Steering) SetCrossTraffic(rate CrossRates) { s.cross.set(rate) }
 
-// SetRivals is like Delay's.
+// SetRivals says whether bulk data comes from another next hop on the link too.
 func (s *Steering) SetRivals(present bool) { s.rivals = present }
 
 // SetOnOff says whether on-off traffic has the link to itself.

@@ -8,23 +8,31 @@ import (
 	"pepd/internal/engine/units"
 )
 
-// nextHopLinger is how long a NextHop stays in charge after it was last needed.
-const nextHopLinger = 2 * time.Second
+// aggregateLinger is how long an Aggregate stays in charge after it was last needed.
+const aggregateLinger = 2 * time.Second
 
-// A NextHop keeps one window for the sum of several Paths that begin with the same link. Left to
+// A Path is in maxAggregates: its next hop's and its link's.
+const maxAggregates = 2
+
+// An Aggregate keeps one window for the sum of several Paths that begin with the same link. Left to
 // themselves they would each keep a queue there, and take the others' for part of the path.
 //
 // It runs a Delay of its own on their deliveries, with the nearest host's round trip. The link keeps order, so one host's ACK shows that all
 // which was sent before has left it. Only what was sent since counts as in flight, less what a farther host's longer way holds.
 // So data that waits for a delayed ACK, at a slower link further on or for a dead host takes no room. Each Path keeps its own window too.
-type NextHop struct {
+type Aggregate struct {
 	delay *Delay // nil while at most one Path is busy
 	until units.Instant
 	// nearest is the round trip of the nearest host that has been heard lately.
 	nearest   recentMin
 	unchecked bool // a host's distance waits for a drain
 
-	sent, passed packet.Seq    // that number all bytes for the next hop
+	// quickest is the mean round trip of the packets that none has overtaken, and newest the last of them.
+	quickest time.Duration
+	newest   packet.Seq
+	paths    senderCount
+
+	sent, passed packet.Seq    // that number all bytes for the link
 	heardAt      units.Instant // when passed last moved
 	sendAt       units.Instant
 
@@ -37,52 +45,46 @@ type NextHop struct {
 }
 
 // Engage says that several Paths are busy. Together they have flight bytes outstanding, over a round trip of at least rtt.
-func (h *NextHop) Engage(now units.Instant, mss, flight units.Bytes, rtt, target time.Duration) {
+func (h *Aggregate) Engage(now units.Instant, mss, flight units.Bytes, rtt, target time.Duration) {
 	if h.delay == nil {
 		rtt = max(rtt, shortestRound)
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
-		*h = NextHop{
+		*h = Aggregate{
 			delay: NewDelay(now, start), unchecked: h.unchecked,
+			newest: h.sent.Add(-flight), quickest: rtt,
 			sent: h.sent, passed: h.sent.Add(-flight), heardAt: now, start: now, end: h.sent,
 		}
-		h.nearest.add(now, rtt, nextHopLinger)
+		h.nearest.add(now, rtt, aggregateLinger)
 	}
-	h.until = now.Add(nextHopLinger)
+	h.until = now.Add(aggregateLinger)
 }
 
 // SetCrossTraffic is like Delay's.
-func (h *NextHop) SetCrossTraffic(rate CrossRates) {
+func (h *Aggregate) SetCrossTraffic(rate CrossRates) {
 	if h.delay != nil {
 		h.delay.SetCrossTraffic(rate)
 	}
 }
 
-// SetRivals is like Delay's.
-func (h *NextHop) SetRivals(present bool) {
-	if h.delay != nil {
-		h.delay.SetRivals(present)
-	}
-}
-
 // Backlog is like Delay's.
-func (h *NextHop) Backlog(now units.Instant, answer units.Bytes) {
+func (h *Aggregate) Backlog(now units.Instant, answer units.Bytes) {
 	if h.delay != nil {
 		h.delay.Backlog(now, answer)
 	}
 }
 
 // Release makes it forget the link.
-func (h *NextHop) Release() { h.delay = nil }
+func (h *Aggregate) Release() { h.delay = nil }
 
 // Engaged reports whether several Paths have lately been busy.
-func (h *NextHop) Engaged() bool { return h.delay != nil }
+func (h *Aggregate) Engaged() bool { return h.delay != nil }
 
 // limits reports whether the link has been found full. Until then the Paths search for it by themselves: one
 // search for them all would begin with a single flow's window, whatever they know of the link.
-func (h *NextHop) limits() bool { return h.delay != nil && h.delay.measured }
+func (h *Aggregate) limits() bool { return h.delay != nil && h.delay.measured }
 
 // Allowance is like a Path's. While the link is Silent, one that is idle may overdraw the window, and the silence then begins anew.
-func (h *NextHop) Allowance(now units.Instant, idle bool) (n units.Bytes, retry units.Instant) {
+func (h *Aggregate) Allowance(now units.Instant, idle bool) (n units.Bytes, retry units.Instant) {
 	if now >= h.until {
 		h.delay = nil
 	}
@@ -109,11 +111,11 @@ func (h *NextHop) Allowance(now units.Instant, idle bool) (n units.Bytes, retry 
 }
 
 // Silent reports whether an ACK is overdue. All that fills the window may have been lost, or be for dead hosts, and only later data can tell.
-func (h *NextHop) Silent(now units.Instant) bool { return now.Sub(h.heardAt) >= h.delay.silence() }
+func (h *Aggregate) Silent(now units.Instant) bool { return now.Sub(h.heardAt) >= h.delay.silence() }
 
 // add returns the position of n bytes that leave. After a pause the Paths are on their own until they fill the link again:
 // they know its rate, where a sum of short bursts would pass for a slow link.
-func (h *NextHop) add(now units.Instant, n units.Bytes) packet.Seq {
+func (h *Aggregate) add(now units.Instant, n units.Bytes) packet.Seq {
 	if h.delay != nil && h.sent.Sub(h.passed) < h.delay.mss && h.Silent(now) {
 		h.Release()
 	}
@@ -122,7 +124,7 @@ func (h *NextHop) add(now units.Instant, n units.Bytes) packet.Seq {
 }
 
 // Sent records that n bytes left. The Paths' own paces do, except beside cross traffic or into a policer.
-func (h *NextHop) Sent(now units.Instant, n units.Bytes) {
+func (h *Aggregate) Sent(now units.Instant, n units.Bytes) {
 	if h.limits() && (h.delay.cross.competing || h.delay.policer.rate > 0) {
 		rate, _ := h.delay.Pacing()
 		h.sendAt = max(h.sendAt, now.Add(-pacingSlack)).Add(min(rate.TimeFor(n), longestGap))
@@ -131,7 +133,7 @@ func (h *NextHop) Sent(now units.Instant, n units.Bytes) {
 
 // checkDistance has the window drain when a host seems farther than the nearest, as it may only have begun behind their
 // queue, and again for as long as that brings it nearer. checked is its lowest round trip when it last asked, or 0.
-func (h *NextHop) checkDistance(minRTT time.Duration, checked *time.Duration) {
+func (h *Aggregate) checkDistance(minRTT time.Duration, checked *time.Duration) {
 	switch d := h.delay; {
 	case !h.limits():
 	case d.phase == drain:
@@ -145,10 +147,14 @@ func (h *NextHop) checkDistance(minRTT time.Duration, checked *time.Duration) {
 }
 
 // onAck takes an ACK for the packet that was sent at that position, to a host of that lowest round trip.
-func (h *NextHop) onAck(from *Ack, at packet.Seq, minRTT time.Duration) {
+func (h *Aggregate) onAck(from *Ack, at packet.Seq, minRTT time.Duration) {
 	d := h.delay
-	if at.After(h.sent) { // the flow has come from another next hop
+	if at.After(h.sent) { // the flow has come from another Aggregate
 		return
+	}
+	if at.After(h.newest) && from.RTT > 0 {
+		const samples = 16
+		h.newest, h.quickest = at, h.quickest+(from.RTT-h.quickest)/samples
 	}
 	a := Ack{
 		Now: from.Now, Delivered: from.Delivered, Packets: from.Packets, Lost: from.Lost,
@@ -156,7 +162,7 @@ func (h *NextHop) onAck(from *Ack, at packet.Seq, minRTT time.Duration) {
 	}
 	before := h.nearest.get()
 	minRTT = cmp.Or(minRTT, from.RTT, before)
-	h.nearest.add(a.Now, max(minRTT, shortestRound), nextHopLinger)
+	h.nearest.add(a.Now, max(minRTT, shortestRound), aggregateLinger)
 	base := h.nearest.get()
 	d.minRTT += base - before
 	// Over a long way a small error in the rate is a long queue, so the lower figure counts.

@@ -1,0 +1,50 @@
+package wireless
+
+import (
+	"cmp"
+
+	"pepd/internal/engine/congestion"
+	"pepd/internal/engine/container"
+	"pepd/internal/engine/units"
+)
+
+// A sharedWindow limits a station's peers together, or a link's stations, while several of them send in bulk.
+// Stations may have one queue: in a driver without one for each, or in a radio beyond a cable.
+type sharedWindow struct {
+	congestion.Aggregate
+	timer container.Timer
+	// The last peer that had a backlog, and when.
+	busy   *peer
+	busyAt units.Instant
+}
+
+// noteBacklog takes a leg with bulk data, and whether that is another member's than the last.
+func (w *sharedWindow) noteBacklog(now units.Instant, g *Leg, another bool, answer units.Bytes, cross congestion.CrossRates) {
+	p, other := g.peer, w.busy
+	w.Backlog(now, answer)
+	if another && other != nil {
+		if rtt := p.estimate().RTT; now.Sub(w.busyAt) < rtt {
+			flight := p.path.InFlight() + other.path.InFlight()
+			w.Engage(now, g.conn.SegmentSize(), flight, min(rtt, cmp.Or(other.shared.MinRTT(), rtt)), p.station.link.cfg.DelayTarget)
+		}
+	}
+	w.SetCrossTraffic(cross)
+	w.busy, w.busyAt = p, now
+}
+
+// limit returns how much a leg may send that is allowed so much otherwise. If that is nothing, it has waker called later.
+func (w *sharedWindow) limit(now units.Instant, g *Leg, allowed units.Bytes, waker container.Waker) units.Bytes {
+	p, mss := g.peer, g.conn.SegmentSize()
+	if p.shared == nil {
+		return allowed
+	}
+	room, retry := w.Allowance(now, p.path.Occupied() == 0)
+	if room == 0 {
+		p.path.Starved() // what it delivers now says nothing of its own path
+		p.station.link.timers.Set(&w.timer, waker, retry)
+	}
+	if w.Engaged() && p.path.Room() >= mss { // a lone segment's ACK would wait for the peer's next turn
+		allowed = max(allowed, 2*mss)
+	}
+	return min(allowed, room)
+}
