@@ -42,7 +42,7 @@ func (l *Loss) add(now units.Instant, more Loss) {
 	if age := now.Sub(l.at); age > time.Second {
 		keep, l.at = keep*math.Exp(-age.Seconds()/memoryTime.Seconds()), now
 	}
-	l.packets, l.lost = l.packets*keep+more.packets, l.lost*keep+more.lost
+	l.packets, l.lost = l.packets*keep+more.packets, max(0, l.lost*keep+more.lost)
 	l.once, l.twice, l.resent = l.once*keep+more.once, l.twice*keep+more.twice, l.resent*keep+more.resent
 }
 

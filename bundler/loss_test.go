@@ -28,6 +28,15 @@ func TestCleanLinkGetsNoRedundancy(t *testing.T) {
 	}
 }
 
+func TestReorderingIsNoLoss(t *testing.T) {
+	down := radio(0)
+	down.Reorder, down.ReorderDelay = 0.005, 15*ms
+	w := start(t, down, radio(0), "")
+	simtest.Streams(t, w, 1, sim.Dial{}, 4000, 200*ms, time.Minute)
+	require.Positive(t, simtest.Radio(w).BytesResent, "it has passed for loss at first")
+	assert.Less(t, copiesPerByte(w), 0.02)
+}
+
 func TestRedundancyDeepensWithLossAndBurstLength(t *testing.T) {
 	depth := func(down emu.Config) float64 {
 		w := start(t, down, radio(0), "")

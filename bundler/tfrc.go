@@ -50,7 +50,7 @@ func (t *tfrc) observe(now units.Instant, packets, lost float64, rtt time.Durati
 		t.closed[0], t.nClosed = max(1, length), min(t.nClosed+1, len(t.closed))
 		t.packets, t.lost, t.openedAt = 0, 0, now
 	}
-	t.lost += lost
+	t.lost += max(0, lost)
 	if t.nClosed == 0 {
 		return
 	}

@@ -20,7 +20,7 @@ func TestRACK(t *testing.T) {
 	tcptest.Run(t, "a lost retransmission", sack, start+`
 		< sack 1k:6k; > 0:1k; write 1k; > 6k:7k; 200ms < sack 1k:7k; > 0:1k; is Timeouts 0`)
 	tcptest.Run(t, "an ACK too soon for the retransmission", sack, start+`
-		< sack 1k:4k; > 0:1k; 110ms < ack 4k; 190ms is BytesResent 1k`)
+		< sack 1k:4k; > 0:1k; 110ms < ack 4k; 190ms is BytesResent 1k SegmentsLost 0`)
 	tcptest.Run(t, "a D-SACK widens the window", sack, start+`
 		< sack 1k:6k; > 0:1k; 110ms < ack 6k; 200ms < sack 0:1k
 		write 2k; > 6k..8k; 300ms < sack 7k:8k; 350ms > 6k:7k`)

@@ -10,7 +10,7 @@ type Stats struct {
 	BytesReceived units.Bytes
 
 	SegmentsDelivered int64
-	SegmentsLost      int64 // as later deliveries showed
+	SegmentsLost      int64 // as later deliveries showed; it falls again if one turns up
 	SegmentsRepaired  int64 // lost, and made good by a copy
 
 	// Gaps counts the times that data came beyond a gap, where there had been none.
