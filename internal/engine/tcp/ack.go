@@ -13,6 +13,15 @@ func (s *sender) plausible(ack packet.Seq) bool {
 	return packet.Block{Start: s.una.Add(-s.maxWindow), End: s.nxt.Add(1)}.Has(ack)
 }
 
+// repeats reports whether an ACK of nothing new counts as a duplicate (RFC 5681 §2). If a middlebox has taken SACK out of the
+// SYN-ACK, its sender reports gaps all the same, and sees no need to keep its window still.
+func (s *sender) repeats(seg *packet.Segment) bool {
+	if _, dsack := seg.DSACK(); !s.conn.terms.SACK && seg.NumSACK > 0 && !dsack {
+		return true
+	}
+	return seg.End() == seg.Seq && seg.Window == s.window
+}
+
 // onAck applies the acknowledgment side of an accepted segment.
 func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 	if s.closed || seg.Ack.Before(s.una) {
@@ -24,7 +33,7 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 	s.silentSince = units.Never
 	s.answer = Answer{Before: s.una, HadSACKs: b.sackedCount > 0}
 	advanced := seg.Ack.After(s.una)
-	duplicate := !advanced && !b.empty() && seg.End() == seg.Seq && seg.Window == s.window // RFC 5681 §2
+	duplicate := !advanced && !b.empty() && s.repeats(seg)
 	if advanced {
 		s.advance(now, seg.Ack)
 	} else if duplicate && seg.NumSACK == 0 && s.excused > 0 {

@@ -26,6 +26,8 @@ func TestNewReno(t *testing.T) {
 		start+"< ack 0; < ack 0; < ack 0; > 0:1k")
 	tcptest.Run(t, "data and window updates are no duplicates", o, start+`
 		< win 50k; < win 51k; < win 52k; < 0:1; > ack 1; < 1:2; > ack 2; < 2:3; > ack 3; is Recoveries 0`)
+	tcptest.Run(t, "unless they report a gap", o, start+`
+		< sack 1k:2k win 50k; > 8k:9k; < sack 1k:3k win 51k; > 9k:10k; < sack 1k:4k win 52k; > 0:1k`)
 	tcptest.Run(t, "an advance clears the count", bare, "write 6k; > 0..6k; < ack 0; < ack 0; < ack 3k; < ack 3k; < ack 3k; is Recoveries 0")
 	tcptest.Run(t, "invented duplicates free only what was sent", options{Cwnd: 2000, Ssthresh: 2000}, `
 		write 2k; > 0..2k; < ack 0; < ack 0; < ack 0; > 0:1k; < ack 0; < ack 0; < ack 0; is pipe 1k cwnd 2k`)
