@@ -25,6 +25,9 @@ const (
 	retrialTime = 10 * time.Minute
 	// firstBlock is that time after a single flow's check, which chance can fail on a link that is collapsing.
 	firstBlock = time.Minute
+	// crampedTime is how long a device gets single segments after its queue has refused a large packet. One that
+	// is short and counts bytes may have no room for that even when it is empty.
+	crampedTime = time.Second
 )
 
 // A device is an interface as it was in one generation of the routes.
@@ -66,7 +69,8 @@ func (i interfaceInfo) chooseFraming() framing {
 // offloads reports whether the device is sent whole frames, to be cut and
 // checksummed further down. Otherwise it is sent finished IP packets.
 func (d *device) offloads() bool {
-	return d.framing != kernelFraming && !d.longHeader && (d.plainUntil == 0 || monotonicNow() >= d.plainUntil)
+	until := max(d.plainUntil, d.crampedUntil)
+	return d.framing != kernelFraming && !d.longHeader && (until == 0 || monotonicNow() >= until)
 }
 
 // health is what has been found out about an interface by using it.
@@ -79,6 +83,7 @@ type health struct {
 	lost       int  // large packets in a row that have not
 
 	lostAt, plainUntil, blockedUntil units.Instant
+	crampedUntil                     units.Instant
 }
 
 func (h *health) note(now units.Instant, outcome datapath.Outcome) {

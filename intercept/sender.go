@@ -45,6 +45,7 @@ type sender struct {
 type frame struct {
 	to     linkSockaddr
 	health *health
+	burst  bool // it has several segments
 	mark   markMessage
 	header [virtioHeaderLen + ethernetHeaderLen + packet.MaxHeaderLen]byte
 	iovecs []unix.Iovec
@@ -180,6 +181,7 @@ func (s *sender) commit(h *hop, mark uint32, p *packet.Outgoing, header []byte) 
 		Halen: uint8(len(h.neighbour)),
 	}
 	copy(f.to.Addr[:], h.neighbour[:])
+	f.burst = p.Len > p.SegmentSize
 	f.iovecs = append(f.iovecs[:0], iovec(header))
 	for _, piece := range p.Data {
 		f.iovecs = append(f.iovecs, iovec(piece))
@@ -203,6 +205,9 @@ func (s *sender) flush() {
 		}
 		if errno == unix.ENOBUFS {
 			s.shaped++ // that is how a queueing discipline says that it has dropped it
+			if f := &s.frames[sent]; f.burst {
+				f.health.crampedUntil = monotonicNow().Add(crampedTime)
+			}
 		} else if errno != 0 {
 			s.errors++
 		}

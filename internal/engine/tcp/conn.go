@@ -124,14 +124,18 @@ func (c *Conn) Input(now units.Instant, seg *packet.Segment) Event {
 	if c.now = now; seg.Flags.Any(packet.RST) {
 		return c.inputReset(now, seg)
 	}
+	stamped := c.terms.Timestamps && seg.Options.Has(packet.OptTimestamps)
 	if seg.Flags.Any(packet.SYN) {
+		// A peer that repeats its own takes its first round trip from our answer, and would count its whole wait in that.
+		if stamped && c.stats.BytesReceived == 0 && seg.Seq.Add(1) == c.rx.in.End() && !c.clock.stale(now, seg.TSVal) {
+			c.clock.recent, c.clock.recentAt = seg.TSVal, now
+		}
 		c.challenge(now) // RFC 5961 §4.2
 		return Ignored
 	}
 	if !seg.Flags.Any(packet.ACK) {
 		return Ignored
 	}
-	stamped := c.terms.Timestamps && seg.Options.Has(packet.OptTimestamps)
 	if stamped && c.clock.stale(now, seg.TSVal) {
 		c.refuse(now, seg) // RFC 7323 §5.3
 		return Ignored
