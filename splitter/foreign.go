@@ -1,6 +1,7 @@
 package splitter
 
 import (
+	"pepd/internal/engine/datapath"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 )
@@ -14,6 +15,16 @@ func (g *leg) doubtful(p *packet.Packet) bool {
 	odd := p.TTL < g.leastTTL || p.Options.Has(packet.OptOther) || p.IPOptions && p.Request.Function == 0 ||
 		len(p.Payload) > 1 && g.conn.Terms().Timestamps && !p.Options.Has(packet.OptTimestamps)
 	return odd && !p.Flags.Any(packet.SYN) && g.conn.Acceptable(&p.Segment)
+}
+
+// crossesAgain reports whether a packet of the host's is on another crossing of the router than the one where the flow is split,
+// as when a filter beside the router is sent the flow and sends it back. The packet may then be our own, and must pass.
+// It takes two of three signs, since a hand-off or a new route can give any one.
+func (g *leg) crossesAgain(p *packet.Packet, route datapath.Route) bool {
+	in, out := g.arrivesBy, g.other.way.Device
+	returns := route.In != in && route.In == out || route.Out != out && route.Out == in
+	elsewhere := route.In != in && route.Out != out
+	return returns && elsewhere || (returns || elsewhere) && p.TTL != g.other.ip.TTL
 }
 
 // handBackAtOnce hands the flow back, and reports whether that could be done at once.

@@ -147,7 +147,7 @@ func (t *handshakes) onSYNACK(now units.Instant, own *handshake, p *packet.Packe
 func (t *handshakes) decide(h *handshake, synAck *packet.Packet, lookup error) datapath.Reason {
 	s := t.s
 	hosts := [2]*hostSYN{&h.client, &h.server}
-	switch {
+	switch mss := sharedMSS(hosts); {
 	case s.cfg.Select(s.match(hosts)).Bypass:
 		return datapath.Policy
 	case lookup != nil:
@@ -156,7 +156,7 @@ func (t *handshakes) decide(h *handshake, synAck *packet.Packet, lookup error) d
 		return datapath.IPOption
 	case synAck.Flags.Any(packet.AE | packet.CWR): // before the options, as it has one of its own
 		return datapath.AccurateECN
-	case synAck.Options.Has(packet.OptOther), synAck.Response.Function != 0, sharedMSS(hosts) < minMSS:
+	case synAck.Options.Has(packet.OptOther), synAck.Response.Function != 0, mss < minMSS, mss > synAck.IP.MSS(datapath.MaxUncut):
 		return datapath.TCPOption
 	case s.legs[h.client.ip.Tuple] != nil, s.legs[synAck.Tuple] != nil:
 		return datapath.Overlap

@@ -59,6 +59,9 @@ func (s *Splitter) Input(now units.Instant, a *datapath.Arrival) datapath.Verdic
 	switch from := s.find(now, p, a.Route); {
 	case from != nil && from.flow.state == ended:
 		return s.watched[p.Tuple].input(now, p, a) // it is new, and its turn is to be watched
+	case from != nil && from.crossesAgain(p, a.Route):
+		from.flow.barLog()
+		from.flow.handBack(now)
 	case from != nil:
 		if from.countIntake(now, a); a.Logged && s.join(now, from, p, a.Route) {
 			return datapath.Drop

@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"pepd/internal/engine/datapath"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
 	"pepd/internal/lab/emu"
@@ -46,6 +47,17 @@ func smallStack(buffer units.Bytes) sim.Stack {
 	return sim.Stack{NoSACK: true, NoTimestamps: true, NoScaling: true, Buffer: buffer}
 }
 
+func TestFlowsOfSegmentsThatCannotBeHandledAreLeftAlone(t *testing.T) {
+	for mss, split := range map[units.Bytes]int64{87: 0, 88: 1, 65491: 1, 65492: 0} {
+		w := slowRadio(t, "")
+		w.Connect(sim.Dial{Client: sim.Stack{MSS: mss}, Server: sim.Stack{MSS: mss}})
+		w.Run(time.Second)
+		totals := w.Gateway.Status().Totals
+		assert.Equal(t, split, totals.FlowsSplit, mss)
+		assert.Equal(t, 1-split, totals.Unsplit[datapath.TCPOption], mss)
+	}
+}
+
 func TestSYNWithATimestampOfZero(t *testing.T) {
 	for _, first := range []packet.Timestamp{0x1000_0000, 0x9000_0000} {
 		w := slowRadio(t, "")
@@ -63,6 +75,28 @@ func TestSYNWithATimestampOfZero(t *testing.T) {
 		assert.Less(t, w.Elapsed(), time.Second)
 		assert.Equal(t, 100*units.KiB, simtest.Radio(w).BytesSent)
 	}
+}
+
+// The server's first round trip sets its timeout, which would be over 3 s.
+func TestAnswerToARepeatedSYNACKEchoesThatOne(t *testing.T) {
+	w := slowRadio(t, "")
+	var sent []packet.Timestamp
+	var echoed packet.Timestamp // by the first ACK that arrives
+	simtest.Watch(w.FromServer, func(p *packet.Packet) bool {
+		if p.Flags.Any(packet.SYN) {
+			sent = append(sent, p.TSVal)
+		}
+		return true
+	})
+	simtest.Watch(w.ToServer, func(p *packet.Packet) bool {
+		if len(sent) > 1 && echoed == 0 {
+			echoed = p.TSEcr
+		}
+		return p.Flags.Any(packet.SYN) || len(sent) > 1
+	})
+	simtest.Connect(t, w, sim.Dial{})
+	require.Len(t, sent, 2)
+	assert.Equal(t, sent[1], echoed)
 }
 
 // The server has only the second SYN's timestamp, and refuses any that is older.

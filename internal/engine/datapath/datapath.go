@@ -41,6 +41,9 @@ type Arrival struct {
 	Edited bool
 }
 
+// MaxUncut is the size of the largest packet that arrives whole.
+const MaxUncut = 65531
+
 // MaxLogged is the size of the largest packet that is logged, and a rule's mask for its length. Those with a
 // Priority are not either, as the log would not tell it.
 const MaxLogged = 1<<11 - 1
