@@ -62,6 +62,10 @@ func (o *OneWay) Inbound(now units.Instant, rtt time.Duration, stamp packet.Time
 func (o *OneWay) place(now units.Instant, rtt time.Duration, stamp packet.Timestamp, bound *float64) bool {
 	// slack is for a timestamp that was taken some time before its packet left.
 	const slack = 2 * time.Millisecond
+	if fall := o.minRTT - rtt; fall > 0 {
+		// Each answer so far may have been that much later than it seemed, so the tick's bounds no longer hold.
+		o.latest, o.shortest, o.longest = o.latest.Add(fall), 0, math.MaxFloat32
+	}
 	o.minRTT = lowest(o.minRTT, rtt)
 	earliest, latest := now.Add(-rtt), now.Add(-o.minRTT)
 	step := int64(int32(stamp - o.stamp))

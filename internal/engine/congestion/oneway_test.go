@@ -42,6 +42,31 @@ func TestOneWayTellsTheQueuesApartWithAnyClock(t *testing.T) {
 	}
 }
 
+// The queue then stands, so nothing takes an error out.
+func TestOneWayDoesNotDriftIfItsFirstSampleHasMetAQueue(t *testing.T) {
+	const ms, idle, standing = time.Millisecond, 200 * time.Millisecond, 80 * time.Millisecond
+	for _, outward := range []bool{false, true} {
+		var o OneWay
+		for at := time.Duration(0); at < time.Minute; at += 2 * idle {
+			var out, in time.Duration
+			if at == 0 {
+				in = 15 * ms
+			} else if at > time.Second/2 {
+				out = standing
+			}
+			measure := o.Inbound
+			if outward {
+				measure, out, in = o.Outbound, in, out
+			}
+			rtt := 2*idle + out + in
+			got := measure(units.Instant(at+rtt), rtt, packet.Timestamp((at+idle+out)/ms))
+			if at > 0 {
+				require.Less(t, got, 5*ms, "at %v, outward %v", at, outward)
+			}
+		}
+	}
+}
+
 func TestOneWayMakesNothingOfAClockThatIsNone(t *testing.T) {
 	for name, stamp := range map[string]func(uint32) packet.Timestamp{
 		"still":     func(uint32) packet.Timestamp { return 7 },
