@@ -24,6 +24,21 @@ var holdUps = map[string]func(w *sim.World, p path, length time.Duration){
 	},
 }
 
+// All that was sent before a fade is lost, and what is resent gives no round trip.
+func TestTheRateIsSearchedForWhileAnOutagesLossesAreResent(t *testing.T) {
+	p := path{rate: 5 * units.Mbit, rtt: 600 * time.Millisecond, wiredRTT: 20 * time.Millisecond, queue: 500}
+	w := p.start(t, "")
+	clients := downloads(t, w, 0)
+	w.Run(10 * time.Second)
+	w.Down.Link().SetRate(w.Now(), p.rate/100)
+	w.Run(3 * time.Second)
+	interruptRadio(w, emu.Outage, 2*time.Second)
+	w.Run(2 * time.Second)
+	w.Down.Link().SetRate(w.Now(), p.rate)
+	_, total := p.shares(w, 12*time.Second, clients...)
+	assert.Greater(t, total, 0.45)
+}
+
 // The ACKs that end a stall have round trips of 20 s, and then a whole flight is lost.
 func TestALossSoonAfterAStallIsNotWaitedForAsLongAgain(t *testing.T) {
 	const ms, length, outage = time.Millisecond, 20 * time.Second, 500 * time.Millisecond

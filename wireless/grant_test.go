@@ -227,6 +227,40 @@ func TestGrantThatOverflowsTheQueueIsGivenUp(t *testing.T) {
 	}
 }
 
+// fetchTime returns how long a new connection takes to ask for that much and get it.
+func fetchTime(t *testing.T, w *sim.World, size units.Bytes) time.Duration {
+	t.Helper()
+	start := w.Now()
+	client, server := w.Connect(sim.Dial{})
+	simtest.Transfer(t, w, client, server, 300)
+	simtest.Transfer(t, w, server, client, size)
+	return w.Now().Sub(start)
+}
+
+func TestARateThatIsFarTooLowDoesNotEndSlowStart(t *testing.T) {
+	const size = 1_000_000
+	radio := emu.Config{Rate: 10 * units.Mbit, Delay: 75 * time.Millisecond, QueuePackets: 500}
+	w := overRadio(t, radio, linkHints(radio, 0.1))
+	took := fetchTime(t, w, size)
+	require.Positive(t, simtest.Radio(w).QuickStart.Grants)
+	assert.Less(t, took, fetchTime(t, simtest.Start(t, simtest.Over(radio, 2*time.Millisecond, nil, 1)), size)*21/20)
+}
+
+func TestAFadesRateDoesNotOutlastIdleTime(t *testing.T) {
+	const size, rate = 300_000, 10 * units.Mbit
+	for _, rtt := range []time.Duration{50 * time.Millisecond, 150 * time.Millisecond} {
+		radio := emu.Config{Rate: rate, Delay: rtt / 2, QueuePackets: 500}
+		w := overRadio(t, radio, "")
+		w.Down.Link().SetRate(w.Now(), rate/100)
+		fetchTime(t, w, size)
+		w.Down.Link().SetRate(w.Now(), rate)
+		w.Run(20 * time.Second)
+		took := fetchTime(t, w, size)
+		require.EqualValues(t, 2, w.Gateway.Status().Totals.FlowsSplit)
+		assert.Less(t, took, fetchTime(t, simtest.Start(t, simtest.Over(radio, 2*time.Millisecond, nil, 1)), size)*11/10, rtt)
+	}
+}
+
 func TestWrongOrMissingRateCostsLittle(t *testing.T) {
 	for name, radio := range map[string]emu.Config{"satellite": emu.Satellite(), "wlan": emu.WLAN(), "umts": emu.UMTS()} {
 		t.Run(name, func(t *testing.T) {

@@ -188,17 +188,19 @@ func (g *Leg) Send(now units.Instant) {
 // Relay is the connection's Relay, if it would be this leg's turn anyway.
 func (g *Leg) Relay(now units.Instant, seg *packet.Segment) bool {
 	p, n := g.peer, units.Bytes(len(seg.Payload))
-	if p.waiting.Len() > 0 || p.station.waiting.Len() > 0 || p.station.shared.Engaged() || p.station.link.shared.Engaged() {
+	st, l := p.station, p.station.link
+	if p.waiting.Len() > 0 || st.waiting.Len() > 0 || l.waiting.Len() > 0 || !st.shared.admits(now, n) || !l.shared.admits(now, n) {
 		return false
 	}
 	if limit, _ := p.path.Allowance(now); limit < n || g.checkDue(now, n) {
 		return false
 	}
 	g.conn.Relay(now, seg)
+	st.sent(now, n)
 	g.carried(now, n)
 	g.bundler.Bulk(seg.End())
-	p.station.link.outbound.own += n + n/g.conn.SegmentSize()*headerBytes
-	p.station.link.router.Used(p.addr, n)
+	l.outbound.own += n + n/g.conn.SegmentSize()*headerBytes
+	l.router.Used(p.addr, n)
 	return true
 }
 
@@ -250,8 +252,7 @@ func (g *Leg) sendData(now units.Instant, limit units.Bytes) units.Bytes {
 	g.conn.Data(now, limit, &st.link.out)
 	g.spaceOut(now, st.link.out.Len)
 	g.noteSent(st.link.out.Len)
-	st.shared.Sent(now, st.link.out.Len)
-	st.link.shared.Sent(now, st.link.out.Len)
+	st.sent(now, st.link.out.Len)
 	st.link.router.Used(g.peer.addr, st.link.out.Len)
 	(*bundlingEmitter)(g).Emit(&st.link.out)
 	return st.link.out.Len

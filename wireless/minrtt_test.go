@@ -75,7 +75,7 @@ func TestAPathThatGrowsAtOnceCostsAFewRoundTrips(t *testing.T) {
 // One station's drain does not shorten a queue that others keep, so it must not take that for a longer path.
 func TestStationsWithOneQueueDoNotTakeEachOthersForThePath(t *testing.T) {
 	const ms = time.Millisecond
-	for name, most := range map[string]time.Duration{"sent": 80 * ms, "steered": 160 * ms} {
+	for name, most := range map[string]time.Duration{"sent": 40 * ms, "steered": 160 * ms} {
 		t.Run(name, func(t *testing.T) {
 			cfg := simtest.Over(emu.Config{Rate: 20 * units.Mbit, Delay: 5 * ms, QueuePackets: 500}, 10*ms, simtest.Settings(t, ""), 1)
 			cfg.Neighbours = true

@@ -9,8 +9,7 @@ import (
 // rivalGap is how close together two stations' bulk data must be to meet in a queue, and rivalMemory how long they then count as rivals.
 const rivalGap, rivalMemory = 200 * time.Millisecond, 2 * time.Second
 
-// rivalry follows whether several stations have bulk data in one direction of a link. Their queues may be one, as in a
-// driver without a queue for each, or in an access point beyond a cable.
+// rivalry follows whether several of a link's stations send in bulk. Their queues may be one, as behind a repeater.
 type rivalry struct {
 	last          *station
 	lastAt, until units.Instant

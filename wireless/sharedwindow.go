@@ -48,3 +48,15 @@ func (w *sharedWindow) limit(now units.Instant, g *Leg, allowed units.Bytes, wak
 	}
 	return min(allowed, room)
 }
+
+// admits reports whether n bytes may go at once.
+func (w *sharedWindow) admits(now units.Instant, n units.Bytes) bool {
+	room, _ := w.Allowance(now, false)
+	return room >= n
+}
+
+// sent tells both shared windows of n bytes for the station.
+func (st *station) sent(now units.Instant, n units.Bytes) {
+	st.shared.Sent(now, n)
+	st.link.shared.Sent(now, n)
+}

@@ -37,6 +37,65 @@ func TestSeveralPeersKeepTheQueueShort(t *testing.T) {
 	}
 }
 
+// stationsOn starts a download to each of some next hops, one after another.
+func stationsOn(t *testing.T, cfg sim.Config, stacks ...sim.Stack) (w *sim.World, clients []*sim.Socket) {
+	t.Helper()
+	cfg.Neighbours = true
+	w = simtest.Start(t, cfg)
+	for station, stack := range stacks {
+		client, server := simtest.Connect(t, w, sim.Dial{Client: stack, Station: uint8(station)})
+		server.Write(sim.Endless)
+		clients = append(clients, client)
+		w.Run(900 * time.Millisecond)
+	}
+	w.Run(4 * time.Second)
+	require.Len(t, simtest.Radio(w).Stations, len(stacks))
+	return w, clients
+}
+
+func TestStationsWithOneQueueKeepItShortAndShareTheLink(t *testing.T) {
+	for _, rate := range []units.Rate{4 * units.Mbit, 20 * units.Mbit} {
+		p := path{rate: rate, rtt: 10 * time.Millisecond, wiredRTT: 10 * time.Millisecond}
+		radio := emu.Config{Rate: rate, Delay: p.rtt / 2, QueuePackets: 500}
+		w, clients := stationsOn(t, simtest.Over(radio, p.wiredRTT, simtest.Settings(t, ""), 1), make([]sim.Stack, 6)...)
+		each, total, queue := p.beside(w, clients...)
+		assert.Greater(t, total, 0.97)
+		assert.Greater(t, slices.Min(each), 0.75/6)
+		assert.Less(t, queue, 10*time.Millisecond+rate.TimeFor(12*1500))
+	}
+}
+
+func TestStationsWithAQueueEachKeepTheirOwnRates(t *testing.T) {
+	rates := []units.Rate{2 * units.Mbit, 20 * units.Mbit, 6 * units.Mbit}
+	var stacks []sim.Stack
+	longest := make([]time.Duration, len(rates))
+	for i, rate := range rates {
+		down := emu.Config{Rate: rate, Delay: time.Duration(5+10*i) * time.Millisecond, QueuePackets: 500}
+		down.Departed = func(_ units.Bytes, waited time.Duration) { longest[i] = max(longest[i], waited) }
+		stacks = append(stacks, sim.Stack{Downlink: &down})
+	}
+	w, clients := stationsOn(t, simtest.Over(emu.Config{}, 10*time.Millisecond, simtest.Settings(t, ""), 1), stacks...)
+	for i, rate := range rates {
+		clear(longest)
+		_, used := path{rate: rate}.shares(w, 4*time.Second, clients[i])
+		assert.Greater(t, used, 0.97, rate)
+		assert.Less(t, longest[i], 15*time.Millisecond+rate.TimeFor(8*1500), rate)
+	}
+}
+
+// The later one takes some of the queue for its path, and so bears more of it.
+func TestStationsShareWiFiWithOneQueue(t *testing.T) {
+	radio, err := emu.OpenRadio("wifi-fifo")
+	require.NoError(t, err)
+	for seed := range uint64(4) {
+		cfg := simtest.Over(emu.Config{}, 10*time.Millisecond, simtest.Settings(t, ""), seed+1)
+		cfg.Down, cfg.Up = radio.Directions(seed + 1)
+		w, clients := stationsOn(t, cfg, sim.Stack{}, sim.Stack{})
+		each, total := path{rate: emu.WiFiRate}.shares(w, 8*time.Second, clients...)
+		assert.Greater(t, slices.Min(each)/total, 0.3, "seed %d", seed)
+	}
+}
+
 // hostsOf starts an endless download to each of some hosts with these stacks.
 func hostsOf(t *testing.T, w *sim.World, stacks ...sim.Stack) (clients []*sim.Socket) {
 	t.Helper()

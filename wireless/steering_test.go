@@ -245,6 +245,67 @@ func TestNewAndThinFlowsAreNotHeldUp(t *testing.T) {
 	}
 }
 
+func TestALoneThinFlowKeepsItsCredit(t *testing.T) {
+	const interval = 30 * time.Millisecond
+	w := modemPath.start(t, "")
+	far, near := simtest.Connect(t, w, sim.Dial{Inbound: true, Client: sim.Stack{InitialWindow: 40}})
+	for range 1000 {
+		far.Write(200)
+		near.Write(50)
+		w.Run(interval)
+	}
+	start := w.Now()
+	far.Write(12_000)
+	require.True(t, w.RunUntil(time.Second, func() bool { return near.Received == 212_000 }))
+	assert.Less(t, w.Now().Sub(start), modemPath.rtt, "it comes in one flight")
+}
+
+func TestStallsThatAreShorterThanARoundTripDoNotPassForAQueue(t *testing.T) {
+	const ms = time.Millisecond
+	for _, c := range []struct {
+		rtt, stall, period time.Duration
+		least              float64 // of what the link carries
+	}{{300 * ms, 120 * ms, 260 * ms, 0.85}, {600 * ms, 400 * ms, 1050 * ms, 0.85}, {600 * ms, 800 * ms, 1570 * ms, 0.65}} {
+		p := path{rate: 5 * units.Mbit, rtt: c.rtt, jitter: ms, queue: 500}
+		run := func(toml string) (total float64, queue time.Duration) {
+			w := p.start(t, toml)
+			var stall func()
+			stall = func() {
+				interruptRadio(w, emu.Stall, c.stall)
+				w.After(c.period, stall)
+			}
+			w.After(c.period, stall)
+			receivers := inflows(t, w, sim.Stack{})
+			w.Run(30 * time.Second)
+			_, total, queue = p.beside(w, receivers...)
+			return total, queue
+		}
+		_, freeQueue := run("[[policy]]\nsteering = false")
+		total, queue := run("")
+		assert.Greater(t, total, c.least*(1-c.stall.Seconds()/c.period.Seconds()), c)
+		assert.Less(t, queue, freeQueue*3/4, c)
+	}
+}
+
+func TestInflowsThatBeginTogetherOnALongPathKeepOneAllowance(t *testing.T) {
+	p := path{rate: 5 * units.Mbit, rtt: 400 * time.Millisecond, jitter: time.Millisecond, queue: 500}
+	for seed := range uint64(3) {
+		radio := emu.Config{Rate: p.rate, Delay: p.rtt / 2, Jitter: p.jitter, QueuePackets: p.queue}
+		w := simtest.Start(t, simtest.Over(radio, 0, simtest.Settings(t, ""), seed+1))
+		var receivers []*sim.Socket
+		for range 4 {
+			far, near := w.Connect(sim.Dial{Inbound: true})
+			far.Write(sim.Endless)
+			receivers = append(receivers, near)
+		}
+		w.Run(12 * time.Second)
+		require.Equal(t, 4, w.Gateway.Status().Totals.FlowsActive)
+		_, total, queue := p.beside(w, receivers...)
+		assert.Greater(t, total, 0.95)
+		assert.Less(t, queue, p.rtt/3, "seed %d", seed)
+	}
+}
+
 func TestAQueueElsewhereSlowsOnlyItsOwnFlow(t *testing.T) {
 	w := modemPath.start(t, "")
 	receivers := inflows(t, w, sim.Stack{}, sim.Stack{Uplink: &emu.Config{Rate: units.Mbit, QueuePackets: 100}})

@@ -95,7 +95,7 @@ func (h *Aggregate) Allowance(now units.Instant, idle bool) (n units.Bytes, retr
 	room := d.Window() - h.sent.Sub(h.passed)
 	switch {
 	case room >= d.mss && now >= h.sendAt:
-		return max(room, 2*d.mss), now
+		return max(min(room, d.rate.Over(quantumTime)), 2*d.mss), now // a Path that has saved up for a burst gets no longer turn
 	case room >= d.mss:
 		retry = h.sendAt
 	case !h.Silent(now):

@@ -134,12 +134,15 @@ func (f *Inflow) Arrived(now units.Instant, seg *packet.Segment, shown Offer) {
 	for f.marks.Len() > 0 && f.marks.At(0).answeredBy(shown) {
 		m, found = f.marks.Pop(), true
 	}
+	s.silence.observe(now, &s.rateFilter, s.minRTT)
 	s.heard(now, m.at, s.minRTT)
 	if found && now > m.at {
 		f.observeUse(now, m.before.Edge.Sub(shown.Edge)-m.before.TakenBack > 2*f.mss)
 		f.sample(now, m, shown.Stamped, seg.TSVal)
 	}
-	f.observePause(now, seg, shown.Edge)
+	if f.observePause(now, seg, shown.Edge); f.pause.on() && s.empty(f.queue) {
+		f.credit = min(f.credit+2*n, maxCredit) // a flow that is alone has all of the link's rate, however little it sends
+	}
 	if f.minRTT > 0 {
 		f.search(now)
 	}
@@ -166,6 +169,8 @@ func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Ti
 		}
 	}
 	f.observeRTT(now, m.at, whole-reverse)
+	stalled := max(0, min(s.silence.since(m.at), whole-f.path()))
+	f.current.observeRTT(whole - reverse - stalled)
 
 	own, all := f.received-m.received, s.received-m.total
 	if cycle := now.Sub(f.rateAt); cycle > whole && !s.varies() {
@@ -174,7 +179,7 @@ func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Ti
 		more := max(0, (f.received-f.sampled).Per(cycle).Over(whole)-own)
 		own, all = own+more, all+more
 	}
-	r := rateSample{now: now, since: m.at, rate: own.Per(whole), rtt: whole - reverse, minRTT: f.minRTT, lowerBound: s.empty(f.queue)}
+	r := rateSample{now: now, since: m.at, rate: own.Per(whole - stalled), rtt: whole - reverse, minRTT: f.minRTT, lowerBound: s.empty(f.queue)}
 	if f.sampledRate = r.rate; f.gain > 0 {
 		f.rate = max(f.rate, r.rate)
 	} else if r.counts(f.rate, s.resumedAt) {
@@ -182,7 +187,7 @@ func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Ti
 		f.rate += (r.rate - f.rate).Scale(min(float64(now.Sub(f.rateAt))/float64(r.memory(f.rate)), 0.5))
 	}
 	f.rateAt = now
-	r.rate = all.Per(whole)
+	r.rate = all.Per(whole - stalled)
 	s.observe(arrival{r, f.queue, whole - f.minRTT, float64(own) / float64(all), f.received - f.sampled})
 	f.sampled = f.received
 }
@@ -214,7 +219,6 @@ func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 	s.bulk = f.gain == 0 && f.credit == 0
 	s.unseen = s.unseen || f.credit == 0 && now.Sub(f.seenAt) > checkPeriod
 	s.unsure = s.unsure || f.unsure && f.received > lastingBytes
-	f.current.observeRTT(rtt)
 }
 
 // search ends a search at a queue, and begins one after some rounds without.

@@ -57,7 +57,7 @@ func (d *Delay) checkFull() {
 		d.granted, full = 0, true
 	case d.rate < d.granted.Scale(borneOut):
 		full = false
-	case d.final || d.hint > 0 && d.granted >= d.hint.Scale(borneOut):
+	case d.final || d.hint > 0 && d.granted >= d.hint.Scale(borneOut) && !d.small(d.granted.Over(d.minRTT)):
 		d.rate, d.granted, full = max(d.rate, d.granted), 0, true
 	default:
 		d.granted = 0 // it was only what was asked for, what was free, or a guess
@@ -76,7 +76,10 @@ func (d *Delay) checkFull() {
 
 // empty reports whether the last round met hardly any of the queue that the law should keep.
 func (d *Delay) empty() bool {
-	return d.last.rtts.samples > 0 && d.last.meanRTT() < d.idleRTT()+max(d.allowance()/3, d.rate.TimeFor(d.mss)/2)
+	if d.last.rtts.samples == 0 { // it was all retransmissions
+		return d.last.length < d.idleRTT()+d.allowance()
+	}
+	return d.last.meanRTT() < d.idleRTT()+max(d.allowance()/3, d.rate.TimeFor(d.mss)/2)
 }
 
 // checkEmpty searches again if the window has built hardly any queue for some rounds. Where those are
@@ -93,6 +96,18 @@ func (d *Delay) checkEmpty() {
 func (d *Delay) searchAgain() {
 	d.reference = d.rate
 	d.enter(search)
+}
+
+// small reports whether a host's slow start would pass a window before checkEmpty could find it too small.
+func (d *Delay) small(window units.Bytes) bool { return window < d.initial<<(decisiveRounds-1) }
+
+// resume is for a path that has nothing on its way. After long, a small window may be that of a fade which has ended.
+func (d *Delay) resume(now units.Instant) {
+	const longIdle = 5 * time.Second // more than between a video's segments
+	if d.phase != search && now.Sub(d.heardAt) >= longIdle && d.small(d.cwnd) && !d.held && !d.regrowing {
+		d.cwnd, d.last.busy = max(d.cwnd, d.initial), false
+		d.searchAgain()
+	}
 }
 
 // Unproven implements Controller. A measured rate outlasts idle time.

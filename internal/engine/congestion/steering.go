@@ -41,6 +41,7 @@ type Steering struct {
 
 	senders senderCount
 	ramp    ramp
+	silence silence
 	answers units.Bucket // see assure
 	loans   units.Bucket // see Lend
 
