@@ -17,7 +17,7 @@ const maxAggregates = 2
 // An Aggregate keeps one window for the sum of several Paths that begin with the same link. Left to
 // themselves they would each keep a queue there, and take the others' for part of the path.
 //
-// It runs a Delay of its own on their deliveries, with the nearest host's round trip. The link keeps order, so one host's ACK shows that all
+// It runs a Delay of its own on their deliveries, with the nearest host's round trip. If the link keeps order, one host's ACK shows that all
 // which was sent before has left it. Only what was sent since counts as in flight, less what a farther host's longer way holds.
 // So data that waits for a delayed ACK, at a slower link further on or for a dead host takes no room. Each Path keeps its own window too.
 type Aggregate struct {
