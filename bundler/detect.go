@@ -11,6 +11,9 @@ import (
 // lateOriginal is how long after a repair an overtaken original may still turn up.
 const lateOriginal = 10 * time.Millisecond
 
+// What is lost in a silence of over outageTime counts as one loss. No copy would have saved it.
+const outageTime = 250 * time.Millisecond
+
 // detector finds the losses that copies have hidden.
 //
 // That one ACK covers several segments proves nothing, as receivers delay and
@@ -28,6 +31,7 @@ type detector struct {
 	usualAge, ageSpread time.Duration
 
 	delivered, lost int64 // the connection's counters, as last seen
+	settledAt       units.Instant
 }
 
 type suspect struct {
@@ -157,7 +161,11 @@ func (f *Flow) settle(now units.Instant) {
 	}
 	stats := f.conn.Stats()
 	f.found.packets += float64(stats.SegmentsDelivered - f.delivered)
-	f.found.lost += float64(stats.SegmentsLost - f.lost)
+	lost := stats.SegmentsLost - f.lost
+	if now.Sub(f.settledAt) > outageTime {
+		lost = min(lost, 1)
+	}
+	f.found.lost, f.settledAt = f.found.lost+float64(lost), now
 	f.delivered, f.lost = stats.SegmentsDelivered, stats.SegmentsLost
 
 	if f.tfrc != nil {

@@ -37,6 +37,14 @@ func TestReorderingIsNoLoss(t *testing.T) {
 	assert.Less(t, copiesPerByte(w), 0.02)
 }
 
+func TestAnOutageTurnsNoRedundancyOn(t *testing.T) {
+	w := start(t, radio(0), radio(0), "")
+	w.After(30*time.Second, func() { w.Down.Link().Outage(w.Now(), 500*ms) })
+	games(t, w, 1, time.Minute)
+	require.Positive(t, simtest.Radio(w).BytesResent)
+	assert.Less(t, copiesPerByte(w), 0.02)
+}
+
 func TestRedundancyDeepensWithLossAndBurstLength(t *testing.T) {
 	depth := func(down emu.Config) float64 {
 		w := start(t, down, radio(0), "")

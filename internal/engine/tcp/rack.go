@@ -52,15 +52,14 @@ func (m *mark) reached(ack packet.Seq) bool {
 	return true
 }
 
-// overtaken reports whether a record that has just arrived did so after a later one.
+// overtaken is step 3: it reports whether a record that has just arrived did so after a later one.
 func (k *rack) overtaken(r *record) bool {
 	return !r.End.After(k.priorFack) && !r.resent && !r.copied && !r.counted
 }
 
-// delivered is steps 2 and 3.
+// delivered is step 2.
 func (k *rack) delivered(r *record, rtt, minRTT time.Duration) {
 	k.fack = k.fack.Max(r.End)
-	k.reordering = k.reordering || k.overtaken(r)
 	if r.resent && rtt < minRTT {
 		return // too soon to be the retransmission's ACK
 	}

@@ -300,12 +300,13 @@ func (b *scoreboard) time(now units.Instant, r *record, minRTT time.Duration) {
 	if (!r.resent || r.timed) && !r.counted && (b.got.rtt == 0 || r.order.after(b.got.rttOrder)) {
 		b.got.rtt, b.got.rttOrder = rtt, r.order
 	}
-	if o := b.path.Order(); r.missed && !r.copied && (!r.resent || rtt < minRTT) {
-		b.stats.SegmentsLost-- // it was only late
-	} else if r.missed && r.resent && rtt >= minRTT && o != nil {
+	if o := b.path.Order(); r.missed && (!r.resent || rtt < minRTT) {
+		b.stats.SegmentsLost-- // it was only late, or a copy has repaired it
+	} else if r.missed && o != nil {
 		o.Arrived(now, rtt)
 	}
 	if b.rack.overtaken(r) {
+		b.rack.reordering = true
 		b.path.Overtaken()
 	}
 	b.rack.delivered(r, rtt, minRTT)
