@@ -19,12 +19,17 @@ func (g *leg) doubtful(p *packet.Packet) bool {
 
 // crossesAgain reports whether a packet of the host's is on another crossing of the router than the one where the flow is split,
 // as when a filter beside the router is sent the flow and sends it back. The packet may then be our own, and must pass.
-// It takes two of three signs, since a hand-off or a new route can give any one.
+// It takes two of three signs, since a hand-off or a new route can give any one. While the way is in doubt no packet
+// counts, so a mistake ends with the next audit.
 func (g *leg) crossesAgain(p *packet.Packet, route datapath.Route) bool {
 	in, out := g.arrivesBy, g.other.way.Device
 	returns := route.In != in && route.In == out || route.Out != out && route.Out == in
 	elsewhere := route.In != in && route.Out != out
-	return returns && elsewhere || (returns || elsewhere) && p.TTL != g.other.ip.TTL
+	if returns && elsewhere || (returns || elsewhere) && p.TTL != g.other.ip.TTL {
+		_, standing := g.other.way.port.Way()
+		return standing == datapath.Passed
+	}
+	return false
 }
 
 // handBackAtOnce hands the flow back, and reports whether that could be done at once.

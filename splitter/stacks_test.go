@@ -99,6 +99,24 @@ func TestAnswerToARepeatedSYNACKEchoesThatOne(t *testing.T) {
 	assert.Equal(t, sent[1], echoed)
 }
 
+func TestSYNACKWithALaterTimestampDoesNotMakeItsHostsSegmentsOld(t *testing.T) {
+	w := slowRadio(t, "")
+	var again []byte
+	simtest.Watch(w.FromServer, func(p *packet.Packet) bool {
+		if p.Flags.Any(packet.SYN) {
+			out := packet.Outgoing{IP: p.IP, Header: p.Header}
+			out.TSVal += 1 << 30
+			again = out.Bytes()
+		}
+		return true
+	})
+	client, server := simtest.Connect(t, w, sim.Dial{})
+	w.FromServer.Send(w.Now(), again)
+	w.Run(100 * ms)
+	server.Write(300)
+	assert.True(t, w.RunUntil(time.Second, func() bool { return client.Received == 300 }))
+}
+
 // The server has only the second SYN's timestamp, and refuses any that is older.
 func TestSYNThatIsRepeatedWithoutECN(t *testing.T) {
 	w := slowRadio(t, "")

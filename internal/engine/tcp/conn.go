@@ -126,9 +126,10 @@ func (c *Conn) Input(now units.Instant, seg *packet.Segment) Event {
 	}
 	stamped := c.terms.Timestamps && seg.Options.Has(packet.OptTimestamps)
 	if seg.Flags.Any(packet.SYN) {
-		// A peer that repeats its own takes its first round trip from our answer, and would count its whole wait in that.
-		if stamped && c.stats.BytesReceived == 0 && seg.Seq.Add(1) == c.rx.in.End() && !c.clock.stale(now, seg.TSVal) {
-			c.clock.recent, c.clock.recentAt = seg.TSVal, now
+		// A peer that repeats its SYN-ACK takes its first round trip from our answer, and would count its whole wait in that.
+		// The segment is not accepted, so its timestamp is only echoed, and counts as too old for PAWS.
+		if stamped && c.stats.BytesReceived == 0 && seg.Seq.Add(1) == c.rx.in.End() && seg.Flags.Any(packet.ACK) {
+			c.clock.recent, c.clock.recentAt = seg.TSVal, now.Add(-timestampLifetime)
 		}
 		c.challenge(now) // RFC 5961 §4.2
 		return Ignored
