@@ -261,6 +261,18 @@ func TestAFadesRateDoesNotOutlastIdleTime(t *testing.T) {
 	}
 }
 
+func TestIdleTimeDoesNotMakeASteadyLinkOverflow(t *testing.T) {
+	w := overRadio(t, emu.Config{Rate: 3 * units.Mbit, Delay: 30 * time.Millisecond, QueuePackets: 10}, "")
+	client, server := simtest.Connect(t, w, sim.Dial{})
+	simtest.Transfer(t, w, server, client, 300_000)
+	drops := w.Down.Link().Stats().QueueDrops
+	for _, size := range []units.Bytes{20_000, 20_000, 100_000, 100_000} {
+		w.Run(8 * time.Second)
+		simtest.Transfer(t, w, server, client, size)
+	}
+	assert.Equal(t, drops, w.Down.Link().Stats().QueueDrops)
+}
+
 func TestWrongOrMissingRateCostsLittle(t *testing.T) {
 	for name, radio := range map[string]emu.Config{"satellite": emu.Satellite(), "wlan": emu.WLAN(), "umts": emu.UMTS()} {
 		t.Run(name, func(t *testing.T) {

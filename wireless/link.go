@@ -57,6 +57,7 @@ func NewLink(cfg config.Link, timers *container.TimerQueue) *Link {
 		timers: timers, stations: map[netip.Addr]*station{},
 		stationHistory: map[netip.Addr]stationHistory{}, noRequestUntil: map[netip.Addr]units.Instant{},
 	}
+	l.shared.Separate = true
 	l.Configure(cfg)
 	return l
 }

@@ -72,6 +72,47 @@ func TestAPathThatGrowsAtOnceCostsAFewRoundTrips(t *testing.T) {
 	}
 }
 
+// queueBesideFetches has workers move one file after another, each by a new connection and worth about that much of the
+// link's time. It returns the median queue that a call meets once they have run for a while.
+func (p path) queueBesideFetches(t *testing.T, steered bool, workers int, file, length time.Duration) time.Duration {
+	t.Helper()
+	w := p.start(t, "")
+	var fetch func()
+	fetch = func() {
+		to, from := w.Connect(sim.Dial{Inbound: steered})
+		if steered {
+			from, to = to, from
+		}
+		from.Write(p.rate.Over(file).Scale(0.5 + w.Rand.Float64()))
+		from.CloseWrite()
+		to.OnRead = func() {
+			if to.EOF {
+				to.OnRead = nil
+				to.CloseWrite()
+				w.After(time.Millisecond, fetch)
+			}
+		}
+	}
+	for i := range workers {
+		w.After(time.Duration(i)*1300*time.Millisecond, fetch)
+	}
+	w.Run(20 * time.Second)
+	call := w.Call()
+	w.Run(length)
+	assert.Greater(t, w.Gateway.Status().Totals.FlowsSplit, int64(length/file*3/4))
+	return call.Percentile(50) - p.rtt - p.wiredRTT
+}
+
+func TestInflowsThatComeAndGoDoNotAddToTheQueue(t *testing.T) {
+	p := path{rate: 10 * units.Mbit, rtt: 20 * time.Millisecond, wiredRTT: 4 * time.Millisecond, queue: 2000}
+	assert.Less(t, p.queueBesideFetches(t, true, 8, time.Second, 40*time.Second), 16*time.Millisecond)
+}
+
+func TestTrialsDoNotRaiseTheLowestRoundTripOfAFullLink(t *testing.T) {
+	p := path{rate: 500 * units.Kbit, rtt: 40 * time.Millisecond, wiredRTT: 4 * time.Millisecond, queue: 2000}
+	assert.Less(t, p.queueBesideFetches(t, false, 4, 2*time.Second, 3*time.Minute), 70*time.Millisecond)
+}
+
 // One station's drain does not shorten a queue that others keep, so it must not take that for a longer path.
 func TestStationsWithOneQueueDoNotTakeEachOthersForThePath(t *testing.T) {
 	const ms = time.Millisecond

@@ -37,8 +37,15 @@ func (l *scheduler) Wake(now units.Instant) {
 
 func rotate[T *station | *peer | *Leg](line *container.Deque[T]) { line.Push(line.Pop()) }
 
-// offer puts p in line, and sends all that may be sent.
+// offer puts p in line, unless no shared window applies to it, and sends all that may be sent.
 func (st *station) offer(now units.Instant, p *peer) {
+	for p.shared == nil {
+		g, limit := p.next(now)
+		if limit == 0 {
+			return
+		}
+		g.takeTurn(now, limit)
+	}
 	if !p.queued {
 		p.queued = true
 		st.waiting.Push(p)
@@ -63,9 +70,7 @@ func (st *station) next(now units.Instant) (*Leg, units.Bytes) {
 			st.waiting.Pop().queued = false
 			continue
 		}
-		if g.peer.shared != nil {
-			st.noteBacklog(now, g)
-		}
+		st.noteBacklog(now, g)
 		if limit = st.shared.limit(now, g, limit, st); limit > 0 || !st.shared.Silent(now) {
 			return g, limit
 		}

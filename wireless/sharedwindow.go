@@ -35,9 +35,6 @@ func (w *sharedWindow) noteBacklog(now units.Instant, g *Leg, another bool, answ
 // limit returns how much a leg may send that is allowed so much otherwise. If that is nothing, it has waker called later.
 func (w *sharedWindow) limit(now units.Instant, g *Leg, allowed units.Bytes, waker container.Waker) units.Bytes {
 	p, mss := g.peer, g.conn.SegmentSize()
-	if p.shared == nil {
-		return allowed
-	}
 	room, retry := w.Allowance(now, p.path.Occupied() == 0)
 	if room == 0 {
 		p.path.Starved() // what it delivers now says nothing of its own path

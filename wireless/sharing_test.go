@@ -83,6 +83,24 @@ func TestStationsWithAQueueEachKeepTheirOwnRates(t *testing.T) {
 	}
 }
 
+func TestSlowStationsDoNotHoldAFastOneToTheirRate(t *testing.T) {
+	const fast, cubicPort = 30 * units.Mbit, 81
+	own := func(rate units.Rate, delay time.Duration) sim.Stack {
+		return sim.Stack{Downlink: &emu.Config{Rate: rate, Delay: delay, QueuePackets: 500}}
+	}
+	slow := own(units.Mbit, 4*time.Millisecond)
+	for _, delay := range []time.Duration{4 * time.Millisecond, 30 * time.Millisecond, 100 * time.Millisecond} {
+		for _, port := range []uint16{80, cubicPort} {
+			settings := simtest.Settings(t, fmt.Sprintf("[[policy]]\nport = %d\ncongestion = \"cubic\"", cubicPort))
+			w, _ := stationsOn(t, simtest.Over(emu.Config{}, 10*time.Millisecond, settings, 1), slow, slow)
+			client, server := simtest.Connect(t, w, sim.Dial{Client: own(fast, delay), Station: 2, Port: port})
+			server.Write(sim.Endless)
+			_, used := path{rate: fast}.shares(w, 10*time.Second, client)
+			assert.Greater(t, used, 0.85, "%v, port %d", delay, port)
+		}
+	}
+}
+
 // The later one takes some of the queue for its path, and so bears more of it.
 func TestStationsShareWiFiWithOneQueue(t *testing.T) {
 	radio, err := emu.OpenRadio("wifi-fifo")

@@ -11,8 +11,12 @@ import (
 // aggregateLinger is how long an Aggregate stays in charge after it was last needed.
 const aggregateLinger = 2 * time.Second
 
-// A Path is in maxAggregates: its next hop's and its link's.
-const maxAggregates = 2
+// A Path may be in two Aggregates.
+const (
+	hopFeed = iota
+	linkFeed
+	maxAggregates
+)
 
 // An Aggregate keeps one window for the sum of several Paths that begin with the same link. Left to
 // themselves they would each keep a queue there, and take the others' for part of the path.
@@ -21,6 +25,10 @@ const maxAggregates = 2
 // which was sent before has left it. Only what was sent since counts as in flight, less what a farther host's longer way holds.
 // So data that waits for a delayed ACK, at a slower link further on or for a dead host takes no room. Each Path keeps its own window too.
 type Aggregate struct {
+	// Separate says that the Paths may have a queue each. It then limits them only while they seem to share one.
+	Separate bool
+	likeness likeness
+
 	delay *Delay // nil while at most one Path is busy
 	until units.Instant
 	// nearest is the round trip of the nearest host that has been heard lately.
@@ -50,7 +58,7 @@ func (h *Aggregate) Engage(now units.Instant, mss, flight units.Bytes, rtt, targ
 		rtt = max(rtt, shortestRound)
 		start := Start{MSS: mss, RTT: rtt, DelayTarget: target, Window: max(10, int(flight/mss))}
 		*h = Aggregate{
-			delay: NewDelay(now, start), unchecked: h.unchecked,
+			delay: NewDelay(now, start), unchecked: h.unchecked, Separate: h.Separate,
 			newest: h.sent.Add(-flight), quickest: rtt,
 			sent: h.sent, passed: h.sent.Add(-flight), heardAt: now, start: now, end: h.sent,
 		}
@@ -81,7 +89,9 @@ func (h *Aggregate) Engaged() bool { return h.delay != nil }
 
 // limits reports whether the link has been found full. Until then the Paths search for it by themselves: one
 // search for them all would begin with a single flow's window, whatever they know of the link.
-func (h *Aggregate) limits() bool { return h.delay != nil && h.delay.measured }
+func (h *Aggregate) limits() bool {
+	return h.delay != nil && h.delay.measured && (!h.Separate || h.likeness.holds())
+}
 
 // Allowance is like a Path's. While the link is Silent, one that is idle may overdraw the window, and the silence then begins anew.
 func (h *Aggregate) Allowance(now units.Instant, idle bool) (n units.Bytes, retry units.Instant) {

@@ -24,6 +24,8 @@ type Delay struct {
 	quietRounds int        // in a row: without growth in a search, or else without a queue
 	reference   units.Rate // that a search's growth is judged against
 	measured    bool       // a search has ended
+	resumed     bool       // one has begun after idle time
+	best        units.Rate // the highest mean
 	calmRounds  int        // since the last one with congestion
 	backoff     float64    // the share of our usual queue that the buffer has room for
 
@@ -167,6 +169,7 @@ func (d *Delay) enter(p phase) { d.phase, d.rounds, d.quietRounds = p, 0, 0 }
 
 func (d *Delay) endRound(now units.Instant) {
 	d.rounds++
+	d.best = max(d.best, d.mean.rate())
 	d.idle.endRound(d.last.length, d.minRTT+d.coveredDelay())
 	d.demand.update(now)
 	d.idle.masked = d.twoWayUnstamped()

@@ -31,6 +31,9 @@ func (f *feed) report(d *Delay, a *Ack, at packet.Seq) {
 	if h == nil || !h.Engaged() {
 		return
 	}
+	if a.RTT > 0 {
+		h.likeness.observe(f, a.RTT-h.nearest.get(), h.delay.packetTime())
+	}
 	h.onAck(a, at, d.minRTT)
 	h.checkDistance(d.minRTT, &f.checked)
 	if h.paths.add(a.Now, &f.countedIn); h.limits() {

@@ -86,6 +86,8 @@ type Inflow struct {
 // Join returns the steering of a flow that has been offered so much. rtt is its lowest, or 0.
 func (s *Steering) Join(now units.Instant, mss units.Bytes, rtt time.Duration, offered Offer) *Inflow {
 	s.mss = max(s.mss, mss)
+	// Its handshake has met the link's queue. If that passed for the path, each new flow would add to what the last has queued.
+	rtt = max(rtt-s.Estimate(now).Queue, min(rtt, s.minRTT))
 	return &Inflow{
 		link: s, mss: mss, rateAt: now, offered: offered,
 		credit: maxCredit, creditAt: s.received, minRTT: rtt, seenAt: now, unsure: !s.empty(s.Estimate(now).Queue),

@@ -129,7 +129,11 @@ func (d *Delay) try(t trial) {
 func (d *Delay) wasFull() bool {
 	c := &d.check
 	step := max(d.mss, (d.cwnd-c.priorWindow)/2)
-	return c.trial != noTrial && (d.recentRTTs[0]-c.priorRTT).Abs() >= c.priorWindow.Per(c.priorRTT).TimeFor(step)
+	rtt := d.recentRTTs[0]
+	if c.trial == larger {
+		rtt = max(rtt, (rtt+d.recentRTTs[1]+d.recentRTTs[2])/3) // one alone may be short on a full link too
+	}
+	return c.trial != noTrial && (rtt-c.priorRTT).Abs() >= c.priorWindow.Per(c.priorRTT).TimeFor(step)
 }
 
 // hadRoom reports whether a drain has taken several segments off the window, and nothing off the round trip. The rate

@@ -18,7 +18,7 @@ const openingRate = 50 * units.Mbit
 // The flow must then send it. hosts is the window that its data has come with.
 func (p *Path) Opening(now units.Instant, backlog, outstanding, hosts units.Bytes) units.Bytes {
 	d, ok := p.ctrl.(*Delay)
-	if !ok || !d.opens(now) || slices.ContainsFunc(p.feeds[:], feed.limits) {
+	if !ok || !d.opens(now) || p.feeds[hopFeed].limits() {
 		return 0
 	}
 	all := cmp.Or(d.hint, openingRate).Over(cmp.Or(d.minRTT, d.assumedRTT))

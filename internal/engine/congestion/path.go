@@ -94,7 +94,9 @@ func (p *Path) Grant(rate units.Rate, rtt time.Duration, final bool) {
 }
 
 // Feed has the path report its deliveries to the Aggregates of its next hop and of its link.
-func (p *Path) Feed(hop, link *Aggregate) { p.feeds = [...]feed{{to: hop}, {to: link}} }
+func (p *Path) Feed(hop, link *Aggregate) {
+	p.feeds = [...]feed{hopFeed: {to: hop}, linkFeed: {to: link}}
+}
 
 // Controller returns the path's algorithm.
 func (p *Path) Controller() Controller { return p.ctrl }

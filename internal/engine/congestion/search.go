@@ -101,11 +101,15 @@ func (d *Delay) searchAgain() {
 // small reports whether a host's slow start would pass a window before checkEmpty could find it too small.
 func (d *Delay) small(window units.Bytes) bool { return window < d.initial<<(decisiveRounds-1) }
 
-// resume is for a path that has nothing on its way. After long, a small window may be that of a fade which has ended.
+// resume is for a path that has nothing on its way. After long, a small window may be that of a fade which has ended. A link
+// that was never much faster is searched for that only once, and only if a host would begin with more.
 func (d *Delay) resume(now units.Instant) {
 	const longIdle = 5 * time.Second // more than between a video's segments
-	if d.phase != search && now.Sub(d.heardAt) >= longIdle && d.small(d.cwnd) && !d.held && !d.regrowing {
-		d.cwnd, d.last.busy = max(d.cwnd, d.initial), false
+	if now.Sub(d.heardAt) < longIdle || d.phase == search || d.held || d.regrowing {
+		return
+	}
+	if d.small(d.cwnd) && 2*d.rate < d.best || d.cwnd < d.initial && !d.resumed {
+		d.cwnd, d.last.busy, d.resumed = max(d.cwnd, d.initial), false, true
 		d.searchAgain()
 	}
 }
