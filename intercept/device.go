@@ -81,9 +81,9 @@ type health struct {
 	hasWiFi    bool // it is a bridge, and has had a radio for a port
 	proven     bool // a large packet has arrived
 	lost       int  // large packets in a row that have not
+	refused    int  // times in a row that the queue has not even taken one
 
-	lostAt, plainUntil, blockedUntil units.Instant
-	crampedUntil                     units.Instant
+	lostAt, plainUntil, crampedUntil, blockedUntil units.Instant
 }
 
 func (h *health) note(now units.Instant, outcome datapath.Outcome) {
@@ -107,8 +107,19 @@ func (h *health) note(now units.Instant, outcome datapath.Outcome) {
 	}
 }
 
+// refuse notes that the device's queue has dropped a large packet.
+func (h *health) refuse(now units.Instant) {
+	if now < h.crampedUntil {
+		return // it was in the same batch
+	}
+	h.crampedUntil = now.Add(crampedTime)
+	if h.refused++; h.refused >= lostBursts {
+		h.stopOffloading(now)
+	}
+}
+
 func (h *health) stopOffloading(now units.Instant) {
-	h.proven, h.lost, h.plainUntil = false, 0, now.Add(retrialTime)
+	h.proven, h.lost, h.refused, h.plainUntil = false, 0, 0, now.Add(retrialTime)
 }
 
 func (h *health) blocked() bool { return h.blockedUntil != 0 && monotonicNow() < h.blockedUntil }

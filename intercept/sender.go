@@ -206,10 +206,15 @@ func (s *sender) flush() {
 		if errno == unix.ENOBUFS {
 			s.shaped++ // that is how a queueing discipline says that it has dropped it
 			if f := &s.frames[sent]; f.burst {
-				f.health.crampedUntil = monotonicNow().Add(crampedTime)
+				f.health.refuse(monotonicNow())
 			}
 		} else if errno != 0 {
 			s.errors++
+		}
+		for i := range max(n, 0) {
+			if f := &s.frames[sent+i]; f.burst {
+				f.health.refused = 0
+			}
 		}
 		// A batch that ends early does not say why. The next call does.
 		sent += max(n, 1)
