@@ -65,6 +65,19 @@ func TestStationsWithOneQueueKeepItShortAndShareTheLink(t *testing.T) {
 	}
 }
 
+// Their round trips are not alike, so no shared window applies.
+func TestStationsWithOneQueueAndOtherDistancesDoNotTakeItForThePath(t *testing.T) {
+	const ms = time.Millisecond
+	p := path{rate: 10 * units.Mbit, rtt: 10 * ms, wiredRTT: 10 * ms}
+	for seed := range uint64(3) {
+		cfg := simtest.Over(emu.Config{Rate: p.rate, Delay: p.rtt / 2, Jitter: ms, QueuePackets: 500}, p.wiredRTT, simtest.Settings(t, ""), seed+1)
+		w, clients := stationsOn(t, cfg, sim.Stack{}, sim.Stack{}, sim.Stack{Downlink: &emu.Config{Delay: 60 * ms}})
+		_, total, queue := p.beside(w, clients...)
+		assert.Greater(t, total, 0.97)
+		assert.Less(t, queue, 100*ms, "seed %d", seed)
+	}
+}
+
 func TestStationsWithAQueueEachKeepTheirOwnRates(t *testing.T) {
 	rates := []units.Rate{2 * units.Mbit, 20 * units.Mbit, 6 * units.Mbit}
 	var stacks []sim.Stack

@@ -306,6 +306,20 @@ func TestInflowsThatBeginTogetherOnALongPathKeepOneAllowance(t *testing.T) {
 	}
 }
 
+func TestAFarServerIsNotTakenForANearOneBehindAQueue(t *testing.T) {
+	p := path{rate: 10 * units.Mbit, rtt: 30 * time.Millisecond, queue: 500}
+	took := func(others ...sim.Stack) time.Duration {
+		w := p.start(t, "")
+		inflows(t, w, others...)
+		w.Run(6 * time.Second)
+		far, near := simtest.Connect(t, w, sim.Dial{Inbound: true, Client: farther(200 * time.Millisecond)})
+		start := w.Now()
+		simtest.Transfer(t, w, far, near, 2_000_000)
+		return w.Now().Sub(start)
+	}
+	assert.Less(t, took(sim.Stack{Uplink: &emu.Config{Rate: p.rate / 20, QueuePackets: 100}}), took()*6/5)
+}
+
 func TestAQueueElsewhereSlowsOnlyItsOwnFlow(t *testing.T) {
 	w := modemPath.start(t, "")
 	receivers := inflows(t, w, sim.Stack{}, sim.Stack{Uplink: &emu.Config{Rate: units.Mbit, QueuePackets: 100}})

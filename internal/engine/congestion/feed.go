@@ -19,6 +19,8 @@ type feed struct {
 type part struct {
 	window units.Bytes
 	pace   units.Rate
+	// rivals says that other Paths may keep a queue in front of it, which no Aggregate limits.
+	rivals bool
 }
 
 func (f feed) limits() bool { return f.to != nil && f.to.limits() }
@@ -31,8 +33,13 @@ func (f *feed) report(d *Delay, a *Ack, at packet.Seq) {
 	if h == nil || !h.Engaged() {
 		return
 	}
+	d.part.rivals = d.part.rivals || h.Separate && !h.limits()
 	if a.RTT > 0 {
-		h.likeness.observe(f, a.RTT-h.nearest.get(), h.delay.packetTime())
+		base := h.nearest.get()
+		if !d.measured { // its distance may equal the others' queue, and it would then never find its own rate
+			base = max(base, d.minRTT)
+		}
+		h.likeness.observe(f, a.RTT-base, h.delay.packetTime())
 	}
 	h.onAck(a, at, d.minRTT)
 	h.checkDistance(d.minRTT, &f.checked)

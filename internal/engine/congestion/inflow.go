@@ -87,7 +87,10 @@ type Inflow struct {
 func (s *Steering) Join(now units.Instant, mss units.Bytes, rtt time.Duration, offered Offer) *Inflow {
 	s.mss = max(s.mss, mss)
 	// Its handshake has met the link's queue. If that passed for the path, each new flow would add to what the last has queued.
-	rtt = max(rtt-s.Estimate(now).Queue, min(rtt, s.minRTT))
+	// That queue may have gone, or be another flow's own, so a server that may be a far one is taken for that.
+	if less := rtt - s.Estimate(now).Queue; max(less, rtt-s.minRTT) <= s.minRTT+s.allowance() {
+		rtt = max(less, min(rtt, s.minRTT))
+	}
 	return &Inflow{
 		link: s, mss: mss, rateAt: now, offered: offered,
 		credit: maxCredit, creditAt: s.received, minRTT: rtt, seenAt: now, unsure: !s.empty(s.Estimate(now).Queue),

@@ -10,7 +10,7 @@ type likeness struct {
 	share float64       // of the latest pairs that were alike
 }
 
-// observe takes by how much an ACK's round trip is beyond the nearest host's lowest.
+// observe takes by how much an ACK's round trip is beyond the lowest.
 func (l *likeness) observe(f *feed, delay, packetTime time.Duration) {
 	const pairs, swing = 16, 0.3
 	if l.last != nil && l.last != f {

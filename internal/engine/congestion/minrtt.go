@@ -89,7 +89,7 @@ func (d *Delay) checkMinRTT(now units.Instant) {
 
 // beyondAllowance reports whether all of the last round has taken longer than the law allows, with no other traffic's queue to blame.
 func (d *Delay) beyondAllowance() bool {
-	return d.last.wholeRTT > d.idleRTT()+d.reverse.delay+d.allowance() && !d.cross.competing && !d.twoWayUnstamped()
+	return d.last.wholeRTT > d.idleRTT()+d.reverse.delay+d.allowance() && !d.cross.competing && !d.part.rivals && !d.twoWayUnstamped()
 }
 
 // inDoubt reports whether a steady round trip is above the lowest by what may be two segments' time, or a longer
