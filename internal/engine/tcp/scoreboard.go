@@ -20,6 +20,7 @@ type record struct {
 	resent  bool
 	counted bool // the Path has been told of its delivery
 	missed  bool // later deliveries had shown it to be lost before it was last resent
+	alone   bool // no copy of it was on its way then
 	onTrial bool // last resent while a timeout awaited its verdict
 
 	// gone says that all earlier transmissions went down with a broken path, so
@@ -141,7 +142,7 @@ func (b *scoreboard) markLost(r *record) {
 		b.path.Lost()
 		b.stats.SegmentsLost++
 		b.set(r, lost)
-		r.missed = true
+		r.missed, r.alone = true, !r.copied
 	}
 }
 
@@ -300,10 +301,14 @@ func (b *scoreboard) time(now units.Instant, r *record, minRTT time.Duration) {
 	if (!r.resent || r.timed) && !r.counted && (b.got.rtt == 0 || r.order.after(b.got.rttOrder)) {
 		b.got.rtt, b.got.rttOrder = rtt, r.order
 	}
-	if o := b.path.Order(); r.missed && (!r.resent || rtt < minRTT) {
-		b.stats.SegmentsLost-- // it was only late, or a copy has repaired it
-	} else if r.missed && o != nil {
-		o.Arrived(now, rtt)
+	switch o := b.path.Order(); {
+	case !r.missed:
+	case r.resent && rtt >= minRTT:
+		if o != nil {
+			o.Arrived(now, rtt)
+		}
+	case r.alone && (r.resent || !r.copied):
+		b.stats.SegmentsLost-- // it was only late
 	}
 	if b.rack.overtaken(r) {
 		b.rack.reordering = true

@@ -52,6 +52,8 @@ func TestCopies(t *testing.T) {
 	tcptest.Run(t, "their duplicate ACKs show no loss", owned(bare), `
 		write 100; > 0:100; repeat 0 100; > 0:100; repeat 0 100; > 0:100; repeat 0 100; > 0:100
 		write 4k; > 100..4100; 100ms < ack 100; < ack 100; < ack 100; < ack 100; is Recoveries 0 pipe 4k`)
+	tcptest.Run(t, "a loss that one has repaired stays a loss", owned(sack), `
+		write 5k; > 0..5k; 20ms repeat 0 1k; > 0:1k; 100ms < sack 1k:5k; > 0:1k; 120ms < ack 5k; is SegmentsLost 1`)
 	tcptest.Run(t, "their D-SACKs show no reordering", owned(sack), `
 		write 5k; > 0..5k; 100ms < sack 1k:5k; > 0:1k; 200ms < ack 5k
 		write 100; > 5k:5100; repeat 5k 5100; > 5k:5100; 300ms < ack 5100; < sack 5k:5100
