@@ -45,7 +45,7 @@ VM_TESTS ?= ^Test(VM.*|BothWaysAtOnce|LossDuplicationAndReordering|RefusedPortIs
 	NarrowHopBeyondTheGateway|BridgedLAN|TwoUplinksChosenByMark|ForeignConntrackMarksSurvive|FlowFollowsARouteChange|$\
 	SIGTERMInMidTransfer|SIGKILLThenRestart|HungDaemonFreesTheNetwork|EveryTableFlushedInMidTransfer|$\
 	ConntrackFlushInMidTransfer|RulesetSavedWhilePepdRunsLoadsAgain|KillSwitchHoldsForHeldBytes|$\
-	DeviceThatDropsAllOfOursCostsNoConnection|FlowIsSplitWhateverBecomesOfItsConntrackMark|QueuesShareTheClients|$\
+	DeviceThatDropsAllOfOursCostsNoConnection|FlowIsSplitWhateverBecomesOfItsConntrackMark|QueuesShareTheFlows|$\
 	BusyFlowIsLoggedUntilItIsQuiet|LoggedFlowOutlastsItsDaemon)$$
 
 # The lab is left out. It never runs on a router, and is slow to emulate.

@@ -55,6 +55,8 @@ type Intercept struct {
 	Queue uint16
 	// Queues is how many are used, each by a packet loop of its own. It is a power of two.
 	Queues int
+	// ByFlow spreads each client's flows over the queues. Without it they stay together.
+	ByFlow bool
 	// Mark is the one bit of the conntrack mark that tags split flows.
 	Mark uint32
 }

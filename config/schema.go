@@ -65,6 +65,7 @@ func (i *Intercept) keys() []key {
 	return []key{
 		one("queue", &i.Queue, integer[uint16](0, math.MaxUint16)),
 		one("queues", &i.Queues, queueCount),
+		one("spread", &i.ByFlow, either("client", "flow")),
 		one("mark", &i.Mark, markBit),
 	}
 }

@@ -180,6 +180,7 @@ type radioStatus struct {
 type stationStatus struct {
 	Address netip.Addr `json:"address"`
 	Port    string     `json:"port"`
+	Flows   int        `json:"flows"`
 	Rate    units.Rate `json:"rate_bps"`
 	RTT     float64    `json:"rtt_ms"`
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"net"
 	"slices"
 
 	"github.com/google/nftables"
@@ -48,7 +47,7 @@ import (
 //	}
 //	chain spread {
 //		jump note
-//		ct original saddr & (QUEUES-1) == 1 queue bypass to QUEUE+1
+//		ct original saddr & (QUEUES-1) == 1 queue bypass to QUEUE+1  # or by proto-src
 //		...
 //		queue bypass to QUEUE
 //	}
@@ -61,6 +60,9 @@ import (
 // The rules of the packet log are in logrules.go, and those for packets that have lost their claim in seek.go.
 
 const noteChain, spreadChain = "note", "spread"
+
+// flowProtocols are those of the packets that come under a flow's conntrack entry.
+var flowProtocols = []byte{unix.IPPROTO_TCP, unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6}
 
 // A dialect is one form of the table. Kernels differ in the parts that they have.
 type dialect struct {
@@ -208,7 +210,7 @@ func selecting(cfg *config.Config, alive *nftables.Set, d dialect) [][]expr.Any 
 		list = append(list, logged, slices.Concat(labelled(own.claimed), toQueue), logged)
 	}
 	marked := bitsSet(&expr.Ct{Key: expr.CtKeyMARK, Register: 1}, native.AppendUint32(nil, cfg.Intercept.Mark))
-	for _, proto := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6} {
+	for _, proto := range flowProtocols {
 		list = append(list, slices.Concat(marked, meta(expr.MetaKeyL4PROTO, proto), toQueue))
 	}
 	list = append(list, append(meta(expr.MetaKeyIIF, 0, 0, 0, 0), accept))
@@ -243,25 +245,6 @@ func interfaceName(name string) []byte {
 	copy(padded, name)
 	return padded
 }
-
-// spreading returns the rules that pick a queue. They go by the low bits of the
-// address that opened the flow, before NAT, so that one packet loop has both
-// directions of all of a client's flows.
-func spreading(cfg *config.Config, queue queuer) (list [][]expr.Any) {
-	for index := 1; index < cfg.Intercept.Queues; index++ {
-		for family, size := range map[byte]int{unix.NFPROTO_IPV4: net.IPv4len, unix.NFPROTO_IPV6: net.IPv6len} {
-			ending := func(last int) []byte { return append(make([]byte, size-1), byte(last)) }
-			list = append(list, slices.Concat(meta(expr.MetaKeyNFPROTO, family), []expr.Any{
-				&expr.Ct{Key: expr.CtKeySRC, Register: 1},
-				&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: uint32(size), Mask: ending(cfg.Intercept.Queues - 1), Xor: ending(0)},
-				&expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: ending(index)},
-			}, queue(queueNumber(cfg, index))))
-		}
-	}
-	return append(list, queue(cfg.Intercept.Queue))
-}
-
-func queueNumber(cfg *config.Config, index int) uint16 { return cfg.Intercept.Queue + uint16(index) }
 
 func meta(key expr.MetaKey, value ...byte) []expr.Any {
 	return []expr.Any{&expr.Meta{Key: key, Register: 1}, &expr.Cmp{Op: expr.CmpOpEq, Register: 1, Data: value}}

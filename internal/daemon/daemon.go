@@ -153,8 +153,11 @@ func (d *daemon) close() error {
 // share returns cfg with one worker's part of the limits.
 func (d *daemon) share(cfg *config.Config) *config.Config {
 	part, n := *cfg, d.store.queues
-	part.Intercept.Queues = n
+	part.Intercept.Queues, part.Intercept.ByFlow = n, d.store.byFlow
 	part.Limits.Flows = max(1, cfg.Limits.Flows/n)
+	if d.store.byFlow {
+		part.Limits.FlowsPerClient = max(1, cfg.Limits.FlowsPerClient/n)
+	}
 	part.Limits.Handshakes = max(1, cfg.Limits.Handshakes/n)
 	part.Limits.Memory = max(units.MiB, cfg.Limits.Memory/units.Bytes(n))
 	part.Links = nil

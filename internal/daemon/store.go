@@ -15,46 +15,58 @@ import (
 	"pepd/splitter"
 )
 
-// queueCounts are the values of intercept.queues.
-var queueCounts = []int{1, 2, 4, 8, 16}
+// A layout says which queue has a flow.
+type layout struct {
+	queues int
+	byFlow bool
+}
+
+// layouts are all that a config can ask for.
+var layouts = []layout{{1, false}, {2, false}, {4, false}, {8, false}, {16, false}, {2, true}, {4, true}, {8, true}, {16, true}}
+
+func layoutOf(in config.Intercept) layout { return layout{in.Queues, in.ByFlow && in.Queues > 1} }
 
 // A store is the held-bytes files in the run directory, one for each queue.
 type store struct {
-	dir    string
-	queues int
+	dir string
+	layout
 	images []*held.Image // what the last daemon left, until the workers have it
 }
 
 // openStore reads what the last daemon left. The rules must send each of its flows
-// to the worker that gets it, so then that daemon's number of queues stands.
+// to the worker that gets it, so then that daemon's layout stands.
 func openStore(cfg *config.Config, log *slog.Logger) (store, error) {
 	dir := filepath.Dir(cfg.Control.Socket)
-	for _, n := range queueCounts {
-		if n == cfg.Intercept.Queues {
+	for _, l := range layouts {
+		if l == layoutOf(cfg.Intercept) {
 			continue
 		}
-		old := store{dir: dir, queues: n}
+		old := store{dir: dir, layout: l}
 		if err := old.read(); err != nil {
 			return old, err
 		}
 		if slices.ContainsFunc(old.images, func(im *held.Image) bool { return im.Damaged || len(im.Flows) > 0 }) {
-			log.Warn("the last daemon left flows behind, so intercept.queues keeps its old value until a clean restart", "queues", n)
+			log.Warn("the last daemon left flows behind, so intercept.queues and intercept.spread keep their old values until a clean restart", "queues", l.queues)
 			return old, nil
 		}
 		if err := old.remove(); err != nil {
 			return old, err
 		}
 	}
-	s := store{dir: dir, queues: cfg.Intercept.Queues}
+	s := store{dir: dir, layout: layoutOf(cfg.Intercept)}
 	err := s.read()
 	return s, err
 }
 
 func (s *store) path(index int) string {
-	if s.queues == 1 {
-		return filepath.Join(s.dir, "held")
+	name := "held"
+	if s.queues > 1 {
+		name += fmt.Sprintf("-%d-of-%d", index+1, s.queues)
 	}
-	return filepath.Join(s.dir, fmt.Sprintf("held-%d-of-%d", index+1, s.queues))
+	if s.byFlow {
+		name += "-by-flow"
+	}
+	return filepath.Join(s.dir, name)
 }
 
 func (s *store) read() error {

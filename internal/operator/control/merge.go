@@ -27,9 +27,26 @@ func Merge(parts []*Status) *Status {
 		}
 	}
 	for i := range sum.Links {
-		slices.SortFunc(sum.Links[i].Stations, func(a, b Station) int { return cmp.Or(a.Address.Compare(b.Address), cmp.Compare(a.Port, b.Port)) })
+		sum.Links[i].Stations = mergeStations(sum.Links[i].Stations)
 	}
 	return sum
+}
+
+// mergeStations sorts them, and lists each once. The loop that has measured the highest rate knows one best.
+func mergeStations(all []Station) []Station {
+	order := func(a, b Station) int { return cmp.Or(a.Address.Compare(b.Address), cmp.Compare(a.Port, b.Port)) }
+	slices.SortFunc(all, func(a, b Station) int { return cmp.Or(order(a, b), cmp.Compare(b.Rate, a.Rate)) })
+	merged := all[:0]
+	for _, s := range all {
+		if len(merged) == 0 || order(merged[len(merged)-1], s) != 0 {
+			merged = append(merged, s)
+			continue
+		}
+		m := &merged[len(merged)-1]
+		m.Flows, m.Queue = m.Flows+s.Flows, max(m.Queue, s.Queue)
+		m.InboundRate, m.InboundQueue = max(m.InboundRate, s.InboundRate), max(m.InboundQueue, s.InboundQueue)
+	}
+	return merged
 }
 
 func (t *Totals) add(o *Totals) {

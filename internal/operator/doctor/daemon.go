@@ -24,7 +24,12 @@ func Fixed(cfg *config.Config) map[string]string {
 	if cfg.Metrics.Listen.IsValid() {
 		listen = cfg.Metrics.Listen.String()
 	}
+	spread := "client"
+	if cfg.Intercept.ByFlow {
+		spread = "flow"
+	}
 	return map[string]string{
+		"intercept.spread": spread,
 		"control.socket":   cfg.Control.Socket,
 		"intercept.queue":  fmt.Sprint(cfg.Intercept.Queue),
 		"intercept.queues": fmt.Sprint(cfg.Intercept.Queues),
