@@ -157,7 +157,7 @@ func (f *Flow) acknowledge(now units.Instant, d Direction, ack packet.Seq) {
 			l.from = max(l.from, now.Add(settleTime))
 		} else if now >= l.from {
 			l.tally.Delivered[d] += ack.Sub(s.acked)
-			l.tally.Busy[d] += now.Sub(max(s.progressAt, l.busyAt[d], l.from))
+			l.tally.addBusy(d, span{max(s.progressAt, l.busyAt[d], l.from), now})
 		}
 		l.busyAt[d] = now
 	}

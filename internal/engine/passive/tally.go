@@ -3,7 +3,9 @@
 package passive
 
 import (
+	"cmp"
 	"math"
+	"slices"
 	"time"
 
 	"pepd/internal/engine/units"
@@ -37,6 +39,22 @@ type Tally struct {
 	Delay, Short Histogram
 	// Data is all payload in both directions. Resent and Redundant are parts of it.
 	Data, Resent, Redundant units.Bytes
+
+	spans [2][]span // that make up one turn's Busy, in order
+}
+
+type span struct{ from, to units.Instant }
+
+// addBusy takes a span that begins no earlier than the last, and counts what is new of it.
+func (t *Tally) addBusy(d Direction, s span) {
+	spans := t.spans[d]
+	if n := len(spans) - 1; n >= 0 && s.from <= spans[n].to {
+		s.from, s.to = spans[n].to, max(s.to, spans[n].to)
+		spans[n].to = s.to
+	} else {
+		t.spans[d] = append(spans, s)
+	}
+	t.Busy[d] += s.to.Sub(s.from)
 }
 
 // Add adds a later tally to t.
@@ -49,11 +67,17 @@ func (t *Tally) Add(o *Tally) {
 	t.Data, t.Resent, t.Redundant = t.Data+o.Data, t.Resent+o.Resent, t.Redundant+o.Redundant
 }
 
-// Join adds another packet loop's tally of the same turn, whose busy time is taken to overlap.
+// Join adds another packet loop's tally of the same turn. Time in which both were busy counts once.
 func (t *Tally) Join(o *Tally) {
-	busy := [2]time.Duration{max(t.Busy[0], o.Busy[0]), max(t.Busy[1], o.Busy[1])}
 	t.Add(o)
-	t.Busy = busy
+	for d := range Direction(len(t.spans)) {
+		both := slices.Concat(t.spans[d], o.spans[d])
+		slices.SortFunc(both, func(a, b span) int { return cmp.Compare(a.from, b.from) })
+		t.Busy[d], t.spans[d] = 0, nil
+		for _, s := range both {
+			t.addBusy(d, s)
+		}
+	}
 }
 
 // A Histogram's bins are 4 % wide, from 0.1 ms to over two minutes.
