@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"pepd/internal/engine/congestion"
+	"pepd/internal/engine/datapath"
 	"pepd/internal/engine/units"
 )
 
@@ -19,28 +20,32 @@ type inboundCounter interface{ BytesReceived() units.Bytes }
 
 // A crossMeter finds how much of an interface's traffic in one direction is not that of split flows.
 type crossMeter struct {
-	count, own units.Bytes // the interface's count as last read, and our own since then
-	readAt     units.Instant
+	// The interface's count and that of split flows, as last read.
+	count  units.Bytes
+	split  datapath.Carried
+	readAt units.Instant
 
 	rate, total   units.Rate // of the others and of all, smoothed
+	acks          units.Rate // of split flows, likewise
 	mean, ownMean units.Rate // of the others and of split flows, over crossTrafficMemory
 	mostly        bool       // theirs, in the last reading
 }
 
-func (m *crossMeter) read(now units.Instant, count units.Bytes) {
-	all := count - m.count
+func (m *crossMeter) read(now units.Instant, count units.Bytes, split datapath.Carried) {
+	all, own := count-m.count, split.All-m.split.All
 	if m.readAt != 0 && all >= 0 {
 		// On a slow link one reading is only a few packets.
 		elapsed := now.Sub(m.readAt)
 		weight := min(max(float64(all)/float64(crossTrafficBytes), elapsed.Seconds()/crossTrafficTime.Seconds()), 0.5)
-		others := max(0, all-m.own).Per(elapsed)
+		others := max(0, all-own).Per(elapsed)
 		m.rate += (others - m.rate).Scale(weight)
 		slowly := elapsed.Seconds() / (elapsed + crossTrafficMemory).Seconds()
 		m.mean += (others - m.mean).Scale(slowly)
-		m.ownMean += (m.own.Per(elapsed) - m.ownMean).Scale(slowly)
+		m.ownMean += (own.Per(elapsed) - m.ownMean).Scale(slowly)
 		m.total += (all.Per(elapsed) - m.total).Scale(weight)
+		m.acks += ((split.Acks - m.split.Acks).Per(elapsed) - m.acks).Scale(weight)
 	}
-	m.count, m.own, m.readAt, m.mostly = count, 0, now, all > 2*m.own
+	m.count, m.split, m.readAt, m.mostly = count, split, now, all > 2*own
 }
 
 func (m *crossMeter) others() congestion.CrossRates {
@@ -49,12 +54,51 @@ func (m *crossMeter) others() congestion.CrossRates {
 
 // opposing returns what the traffic is to that of the other direction.
 func (m *crossMeter) opposing(other *crossMeter) congestion.Opposite {
-	const ackShare = 0.125 // is more than ACKs come to
+	const ackShare = 0.125 // is more than the others' ACKs come to, unless their segments are small
 	switch {
-	case m.total <= other.total.Scale(ackShare):
+	case m.total-m.acks <= other.total.Scale(ackShare):
 		return congestion.OnlyAcks
 	case 2*m.rate > m.total:
 		return congestion.UnsplitData
 	}
 	return congestion.SplitData
+}
+
+// A splitCount is what split flows have put on a link.
+type splitCount struct {
+	all, fresh datapath.SplitBytes // the latter is this loop's, and not yet in the former
+	total      datapath.RadioTotal // nil if there is no other loop
+}
+
+func (c *splitCount) update() {
+	if c.total != nil {
+		c.all = c.total(c.fresh)
+	} else {
+		c.all = c.all.Plus(c.fresh)
+	}
+	c.fresh = datapath.SplitBytes{}
+}
+
+// count adds a packet with n bytes of data, in that many segments.
+func count(c *datapath.Carried, n units.Bytes, segments int) {
+	if c.All += n + units.Bytes(segments)*headerBytes; n == 0 {
+		c.Acks += headerBytes
+	}
+}
+
+// CountIn has the link tell the split flows of other packet loops from cross traffic. It comes before the first leg.
+func (l *Link) CountIn(total datapath.RadioTotal) { l.split.total = total }
+
+// observe reads the interface's load, if it is time to.
+func (l *Link) observe(now units.Instant, i Interface) {
+	if !l.router.Due(now) {
+		return
+	}
+	l.split.update()
+	sent := i.BytesSent()
+	l.router.Observe(now, sent)
+	l.outbound.read(now, sent, l.split.all.Sent)
+	if counter, ok := i.(inboundCounter); ok {
+		l.inbound.read(now, counter.BytesReceived(), l.split.all.Received)
+	}
 }

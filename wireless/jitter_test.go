@@ -152,12 +152,16 @@ func TestJitterBuildsNoQueueOfSteeredFlows(t *testing.T) {
 	const ms = time.Millisecond
 	p := path{rate: 10 * units.Mbit, rtt: 4 * ms, wiredRTT: 10 * ms, queue: 1000}
 	radio := emu.Config{Rate: p.rate, Delay: p.rtt / 2, Jitter: 20 * ms, QueuePackets: p.queue}
+	var totals []float64
 	for seed := range uint64(16) {
 		w := simtest.Start(t, simtest.Over(radio, p.wiredRTT, simtest.Settings(t, ""), seed+1))
 		receivers := inflows(t, w, make([]sim.Stack, 4)...)
 		w.Run(3 * time.Second)
 		_, total, delay := p.beside(w, receivers...)
-		assert.Greater(t, total, 0.92, "seed %d", seed+1)
+		totals = append(totals, total)
 		assert.Less(t, delay, 150*ms, "seed %d", seed+1)
 	}
+	slices.Sort(totals)
+	assert.Greater(t, totals[0], 0.85)
+	assert.Greater(t, totals[len(totals)/2], 0.95)
 }

@@ -114,7 +114,11 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 	st, size := g.peer.station, units.Bytes(len(seg.Payload))
 	g.now = now
 	g.carried(now, size)
-	st.link.inbound.own += size + max(1, (size+g.conn.SegmentSize()-1)/g.conn.SegmentSize())*headerBytes
+	count(&st.link.split.fresh.Received, size, int(max(1, (size+g.conn.SegmentSize()-1)/g.conn.SegmentSize())))
+	st.link.observe(now, g.owner)
+	if g.peer.shared != nil {
+		g.peer.shared.SetOpposite(st.link.inbound.opposing(&st.link.outbound))
+	}
 	if size > 0 {
 		st.steering.SetCrossTraffic(st.link.inbound.others().Scale(g.payloadShare()))
 		st.steering.SetOpposite(st.link.outbound.opposing(&st.link.inbound))
@@ -184,6 +188,7 @@ func (g *Leg) Send(now units.Instant) {
 		(*bundlingEmitter)(g).Emit(out)
 	}
 	g.conn.SendAck(now, out, (*bundlingEmitter)(g))
+	p.station.link.split.update()
 }
 
 // Relay is the connection's Relay, if it would be this leg's turn anyway.
@@ -200,7 +205,7 @@ func (g *Leg) Relay(now units.Instant, seg *packet.Segment) bool {
 	st.sent(now, n)
 	g.carried(now, n)
 	g.bundler.Bulk(seg.End())
-	l.outbound.own += n + n/g.conn.SegmentSize()*headerBytes
+	count(&l.split.fresh.Sent, n, int(n/g.conn.SegmentSize()))
 	l.router.Used(p.addr, n)
 	return true
 }
@@ -261,7 +266,7 @@ func (g *Leg) sendData(now units.Instant, limit units.Bytes) units.Bytes {
 
 func (g *Leg) emit(out *packet.Outgoing) {
 	g.carried(g.now, out.Len)
-	g.peer.station.link.outbound.own += out.Len + units.Bytes(out.Segments())*headerBytes
+	count(&g.peer.station.link.split.fresh.Sent, out.Len, out.Segments())
 	g.owner.Emit(out)
 }
 

@@ -38,6 +38,7 @@ type Link struct {
 	budget units.Bucket
 	out    packet.Outgoing
 
+	split             splitCount
 	outbound, inbound crossMeter
 	rivalry           rivalry
 	onOff             onOff
@@ -68,18 +69,6 @@ func (l *Link) Configure(cfg config.Link) {
 	l.router.Configure(cfg.QuickStart)
 	for _, st := range l.stations {
 		st.steering.Target = cfg.DelayTarget
-	}
-}
-
-// observe reads the interface's load, if it is time to.
-func (l *Link) observe(now units.Instant, i Interface) {
-	if l.router.Due(now) {
-		sent := i.BytesSent()
-		l.router.Observe(now, sent)
-		l.outbound.read(now, sent)
-		if counter, ok := i.(inboundCounter); ok && l.inbound.own > 0 {
-			l.inbound.read(now, counter.BytesReceived())
-		}
 	}
 }
 

@@ -68,7 +68,6 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	p.shared.Backlog(now, answer)
 	p.shared.SetCrossTraffic(cross)
 	p.shared.SetOnOff(l.onOff.alone(now))
-	p.shared.SetOpposite(l.inbound.opposing(&l.outbound))
 	own := p.estimate()
 	b := backlog{g, own.RTT, answer, cross}
 	st.shared.noteBacklog(now, b, st.shared.busy != p)

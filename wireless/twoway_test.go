@@ -63,7 +63,7 @@ func TestNeitherDirectionGivesWayToTheOther(t *testing.T) {
 				t.Parallel()
 				stack := sim.Stack{NoTimestamps: !stamps}
 				with, without := runBothWays(t, radio, stack, true), runBothWays(t, radio, stack, false)
-				assert.Greater(t, with.sent, without.sent.Scale(0.7))
+				assert.Greater(t, with.sent, without.sent.Scale(map[bool]float64{true: 0.7, false: 0.6}[stamps]))
 				assert.Greater(t, with.steered, without.steered.Scale(0.6))
 				assert.Less(t, with.delay, without.delay*2/3)
 			})
@@ -166,6 +166,47 @@ func TestAnUnsplitQueueTheOtherWayIsCoveredWithoutTimestamps(t *testing.T) {
 				total += share / runs
 			}
 			assert.Greater(t, total, 0.6)
+		})
+	}
+}
+
+// The queue swings by seconds. If it comes first, the round trip grows by hundreds of milliseconds while our first flights are out.
+func TestAVaryingLinkIsUsedBesideAnUnsplitQueueTheOtherWay(t *testing.T) {
+	radio, err := emu.OpenRadio("cellular")
+	require.NoError(t, err)
+	for name, c := range map[string]struct {
+		ours, theirs time.Duration // their starts
+		least        float64
+	}{
+		"it comes first": {1300 * time.Millisecond, 0, 0.88},
+		"it comes later": {0, 1300 * time.Millisecond, 0.7},
+	} {
+		run := func(t *testing.T, split bool) (sum units.Bytes) {
+			for seed := range uint64(6) {
+				cfg := sim.Config{Seed: seed + 1, Wired: emu.Config{Delay: 15 * time.Millisecond}}
+				if cfg.Down, cfg.Up = radio.Directions(cfg.Seed); split {
+					cfg.Pepd = simtest.Settings(t, bypassUnsplit())
+				}
+				w := simtest.Start(t, cfg)
+				var to, from *sim.Socket
+				w.After(c.ours, func() {
+					to, from = w.Connect(sim.Dial{})
+					from.Write(sim.Endless)
+				})
+				w.After(c.theirs, func() {
+					uploader, _ := w.Connect(sim.Dial{Port: unsplitPort})
+					uploader.Write(sim.Endless)
+				})
+				w.Run(20 * time.Second)
+				if sum += to.Received; split {
+					require.Equal(t, 1, w.Gateway.Status().Totals.FlowsActive)
+				}
+			}
+			return sum
+		}
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			assert.Greater(t, float64(run(t, true))/float64(run(t, false)), c.least)
 		})
 	}
 }

@@ -144,7 +144,7 @@ func (f *Inflow) Arrived(now units.Instant, seg *packet.Segment, shown Offer) {
 		m, found = f.marks.Pop(), true
 	}
 	s.silence.observe(now, &s.rateFilter, s.minRTT)
-	s.heard(now, m.at, s.minRTT)
+	s.heard(now, m.at, s.minRTT+f.oppositeQueue())
 	if found && now > m.at {
 		f.observeUse(now, m.before.Edge.Sub(shown.Edge)-m.before.TakenBack > 2*f.mss)
 		f.sample(now, m, shown.Stamped, seg.TSVal)
@@ -206,7 +206,7 @@ func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Ti
 func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 	s := f.link
 	if f.inDrain > 0 && since >= s.drainUntil {
-		f.behind.drained(f.priorMin, f.inDrain, f.blindToOpposite())
+		f.behind.drained(s.opposite, f.offered.Stamped, f.priorMin, f.inDrain)
 		if s.grown {
 			f.drainedRTT, f.gain, f.reference = f.lowestRTT, laterSearchGain, f.rate
 		}

@@ -29,14 +29,17 @@ func (f *Inflow) allowance(room float64) time.Duration {
 // presumedReverse stands in for the uplink's queue where no timestamps tell it. A radio that varies one way does so the other way too.
 func (f *Inflow) presumedReverse() time.Duration {
 	const jitterShare, most = 1.0 / 3, 40 * time.Millisecond
-	measured := max(0, f.behind.get(f.blindToOpposite())-f.link.allowance())
+	measured := f.oppositeQueue()
 	if f.offered.Stamped || !f.link.varies() {
 		return measured
 	}
 	return max(measured, min(scale(f.link.jitter, jitterShare), most))
 }
 
-func (f *Inflow) blindToOpposite() bool { return f.link.opposite == UnsplitData && !f.offered.Stamped }
+// oppositeQueue leaves out what the allowance covers.
+func (f *Inflow) oppositeQueue() time.Duration {
+	return max(0, f.behind.length(f.link.opposite, f.offered.Stamped, &f.reverse)-f.link.allowance())
+}
 
 // Window returns how much the sender may have on its way, or 0 while no round trip is known. Credit
 // takes it no further than reach, which is as far as slow start can have come.

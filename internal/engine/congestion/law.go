@@ -50,7 +50,7 @@ func (d *Delay) allowance() time.Duration { return d.allowanceWith(d.margin()) }
 func (d *Delay) allowanceWith(margin time.Duration) time.Duration {
 	loss := d.loss.random()
 	headroom := min(minHeadroom*d.backoff+loss/(1-loss), maxHeadroom)
-	return max(margin, scale(d.minRTT+d.reverse.delay, headroom), d.behind.get(d.blindToOpposite()), shortestRound)
+	return max(margin, scale(d.minRTT+d.reverse.delay, headroom), d.oppositeQueue(), shortestRound)
 }
 
 // margin returns the queue that the link's variation calls for.
@@ -66,7 +66,9 @@ func (d *Delay) margin() time.Duration {
 
 func (d *Delay) twoWayUnstamped() bool { return d.opposite != OnlyAcks && !d.service.stamped() }
 
-func (d *Delay) blindToOpposite() bool { return d.opposite == UnsplitData && !d.service.stamped() }
+func (d *Delay) oppositeQueue() time.Duration {
+	return d.behind.length(d.opposite, d.service.stamped(), &d.reverse)
+}
 
 // coveredDelay returns the mean delay that is no spread, as the window covers it already. If it were taken to cover
 // more than it does, the rate would sink round after round.

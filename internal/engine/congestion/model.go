@@ -12,6 +12,7 @@ import (
 type train struct {
 	sentAt  units.Instant
 	start   units.Instant
+	reverse time.Duration // of the first ACK. The later ones may have caught up with it in a queue.
 	packets int
 	bytes   units.Bytes
 	rate    units.Rate
@@ -26,12 +27,12 @@ func (t *train) observe(a *Ack) {
 		return
 	}
 	if t.packets == 0 {
-		t.start, t.sentAt = a.Now, a.SentAt
+		t.start, t.sentAt, t.reverse = a.Now, a.SentAt, a.Reverse
 	} else {
 		t.bytes += a.Delivered
 	}
 	if t.packets += a.Packets; t.packets >= least {
-		t.rate = t.bytes.Per(a.Now.Sub(t.start))
+		t.rate = t.bytes.Per(a.Now.Sub(t.start) + max(0, t.reverse-a.Reverse))
 	}
 }
 

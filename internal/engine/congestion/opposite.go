@@ -12,17 +12,18 @@ const (
 	UnsplitData          // for the most part
 )
 
-// An oppositeQueue is the ACKs' wait behind unsplit data, as far as drains can tell it of a host without timestamps. The idle round trip
-// rises only to the least of such a queue, which swings by as much as its length. So what the last drain has left is covered once more.
+// An oppositeQueue is the ACKs' wait behind unsplit data. It swings by as much as its length, and faster than a window can
+// follow, so it is covered once more. A host's timestamps tell it. Without them the idle round trip rises only to
+// the least of that queue, and it is what a drain leaves above the earlier one.
 type oppositeQueue struct {
 	floor time.Duration // the idle round trip without that data
 	// left is what counts of the last drain's. A stall may have made that long, so it is no more than twice the one before.
 	left, last time.Duration
 }
 
-// drained takes the lowest round trips before a drain and in it, and whether there may be such a queue.
-func (q *oppositeQueue) drained(minRTT, during time.Duration, possible bool) {
-	if !possible {
+// drained takes the lowest round trips before a drain and in it.
+func (q *oppositeQueue) drained(o Opposite, stamped bool, minRTT, during time.Duration) {
+	if o != UnsplitData || stamped {
 		*q = oppositeQueue{}
 		return
 	}
@@ -31,9 +32,12 @@ func (q *oppositeQueue) drained(minRTT, during time.Duration, possible bool) {
 	q.left, q.last = min(left, 2*q.last), left
 }
 
-func (q *oppositeQueue) get(possible bool) time.Duration {
-	if !possible {
+func (q *oppositeQueue) length(o Opposite, stamped bool, measured *reverseQueue) time.Duration {
+	switch {
+	case o != UnsplitData:
 		return 0
+	case stamped:
+		return measured.whole
 	}
 	return q.left
 }

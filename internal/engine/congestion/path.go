@@ -235,11 +235,11 @@ func (p *Path) MinRTT() time.Duration {
 }
 
 // Delayed records how long the ACK in hand has spent in queues, by its flow's clock.
-func (p *Path) Delayed(clock *OneWay, by time.Duration) {
+func (p *Path) Delayed(now units.Instant, clock *OneWay, rtt time.Duration, stamp packet.Timestamp) {
 	if d, ok := p.ctrl.(*Delay); ok {
-		by, clock.twoWay = d.agreement.adjust(clock, by), d.opposite != OnlyAcks
+		clock.twoWay = d.opposite != OnlyAcks
+		p.pending.Reverse, p.pending.Stamped = d.agreement.adjust(clock, clock.Inbound(now, rtt, stamp)), true
 	}
-	p.pending.Reverse, p.pending.Stamped = by, true
 }
 
 // Overloaded reports whether the path has long been losing more than a radio does at random.

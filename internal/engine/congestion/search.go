@@ -22,7 +22,7 @@ func (d *Delay) grow(earned units.Bytes) {
 	limit := max(d.rate, d.granted).Over(2*max(d.idleRTT()+d.reverse.delay, shortestRound)) + d.initial + d.opened()
 	if d.rising() {
 		// The link may be full. Grow gently until the round shows whether it is.
-		limit = max(max(d.initial, d.rate.Over(d.idleRTT()).Scale(1.5)+2*d.mss)+d.opened().Scale(d.idleShare()), d.law())
+		limit = max(max(d.initial, d.rate.Over(d.idleRTT()+d.reverse.delay).Scale(1.5)+2*d.mss)+d.opened().Scale(d.idleShare()), d.law())
 		d.cwnd = min(d.cwnd, limit)
 	}
 	if d.current.overflowed() {

@@ -63,7 +63,9 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 		}
 		s.rtt.sample(now, b.got.rtt, b.got.rttOrder)
 		s.backoff, s.untimed, s.expired, s.unsampled = 0, 0, false, false
-		s.divideDelay(now, seg)
+		if s.oneWay != nil && b.got.stamped {
+			b.path.Delayed(now, s.oneWay, b.got.rtt, seg.TSVal)
+		}
 		if len(seg.Payload) > 0 || seg.NumSACK > 0 {
 			b.path.Prompt()
 		}
@@ -102,19 +104,16 @@ func (s *sender) onAck(now units.Instant, seg *packet.Segment) {
 	s.restartTimers(now, advanced)
 }
 
-// divideDelay tells the path how much of a round trip was a queue in the ACK's way. Only
+// beginOneWay is for an ACK whose timestamp has yet to be noted, so that the one before can be the anchor. Only
 // a flow in bulk is worth the memory.
-func (s *sender) divideDelay(now units.Instant, seg *packet.Segment) {
+func (s *sender) beginOneWay() {
 	const bulkSegments = 4
-	b := &s.board
-	if !s.conn.terms.Timestamps || !b.got.stamped {
+	if s.oneWay != nil || s.nxt.Sub(s.una) < bulkSegments*s.mtu.size || !s.board.path.SteersByDelay() {
 		return
 	}
-	if s.oneWay == nil && s.nxt.Sub(s.una) >= bulkSegments*s.mtu.size && b.path.SteersByDelay() {
-		s.oneWay = &congestion.OneWay{}
-	}
-	if s.oneWay != nil {
-		b.path.Delayed(s.oneWay, s.oneWay.Inbound(now, b.got.rtt, seg.TSVal))
+	s.oneWay = &congestion.OneWay{}
+	if k := &s.conn.clock; s.rtt.lowest > 0 {
+		s.oneWay.Anchor(k.recentAt, s.rtt.lowest, k.recent)
 	}
 }
 

@@ -153,6 +153,9 @@ func (c *Conn) Input(now units.Instant, seg *packet.Segment) Event {
 	if !c.rejoining && c.tx.claimsSkipped(seg) {
 		return Optimistic
 	}
+	if stamped {
+		c.tx.beginOneWay()
+	}
 	if stamped && (c.rejoining || c.rx.echoes(seg)) {
 		c.clock.recent, c.clock.recentAt = seg.TSVal, now
 	}
