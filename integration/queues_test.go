@@ -6,6 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"pepd/internal/engine/units"
 	"pepd/internal/lab/testbed"
 )
 
@@ -94,6 +95,16 @@ func TestStationInSeveralQueuesIsListedOnce(t *testing.T) {
 	stations := r.radio().Stations
 	require.Len(t, stations, 1)
 	require.Equal(t, 2, stations[0].Flows)
+}
+
+func TestOtherQueuesFlowsAreNoCrossTraffic(t *testing.T) {
+	r := newModemRig(t, testbed.HostConfig{}, twoQueuesByFlow)
+	flows := r.fromTwoPorts()
+	r.pass(2*units.MiB, flows[0].down, flows[1].down)
+	require.Equal(t, []queueStatus{{1}, {1}}, r.status().Queues)
+	inbound := r.radio().Inbound
+	require.Positive(t, inbound.Rate, "nothing was steered")
+	require.Less(t, inbound.Unsteered, 0.15)
 }
 
 func TestHeldBytesOutlastAChangeOfQueues(t *testing.T) {

@@ -48,6 +48,9 @@ func (s *Splitter) linkBy(w datapath.Way) *link {
 	return s.links[s.net.Link(w.Device)]
 }
 
+// CountIn is for a splitter that is one of several on the same links. It comes before the first flow.
+func (s *Splitter) CountIn(totals datapath.RadioTotals) { s.radioTotals = totals }
+
 // radioBy returns the radio of l's that a way goes by.
 func (s *Splitter) radioBy(l *link, w datapath.Way) *wireless.Link {
 	if l.radios[w.Port] == nil {
@@ -60,6 +63,9 @@ func (s *Splitter) radioBy(l *link, w datapath.Way) *wireless.Link {
 			return gone
 		})
 		l.radios[w.Port] = wireless.NewLink(l.cfg, &s.timers)
+		if s.radioTotals != nil {
+			l.radios[w.Port].CountIn(s.radioTotals(l.cfg.Name, w.Port))
+		}
 	}
 	return l.radios[w.Port]
 }

@@ -1,7 +1,7 @@
 // Package daemon joins the kernel, the splitter and the control socket.
 //
 // Each queue has a worker: a packet loop with its own splitter and held-bytes
-// file. Workers share nothing, so the packet path takes no lock. The daemon's own
+// file. Workers share only a count of each radio's bytes. The daemon's own
 // goroutine sees to signals and to the lease on the rules.
 package daemon
 
