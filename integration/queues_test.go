@@ -124,6 +124,9 @@ func TestHeldBytesOutlastAChangeOfQueues(t *testing.T) {
 				r.start(changed)
 				require.Len(t, r.status().Queues, 2)
 				require.Equal(t, 2, r.totals().FlowsRestored)
+				require.Contains(t, r.ask("status", "--json").stdout, `"intercept.queues": "2"`)
+				require.Contains(t, r.ask("status", "--json").stdout, "restart_needed")
+				require.Equal(t, 1, r.ask("reload").exit, "not all of the file is in force")
 				first()
 				second()
 

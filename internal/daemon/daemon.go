@@ -24,6 +24,7 @@ import (
 	"pepd/intercept"
 	"pepd/internal/engine/units"
 	"pepd/internal/operator/controlsocket"
+	"pepd/internal/operator/doctor"
 	"pepd/internal/operator/metrics"
 )
 
@@ -122,6 +123,11 @@ func Run(load Loader, version string, log *slog.Logger) (err error) {
 func (d *daemon) open(cfg *config.Config) (err error) {
 	if d.store, err = openStore(cfg, d.log); err != nil {
 		return err
+	}
+	if d.store.layout != layoutOf(cfg.Intercept) {
+		running := *cfg
+		running.Intercept.Queues, running.Intercept.ByFlow = d.store.queues, d.store.byFlow
+		d.settings.Store(&settings{Config: &running, pending: doctor.RestartNeeded(doctor.Fixed(&running), cfg)})
 	}
 	for i := range d.store.images {
 		w, err := newWorker(d.share(cfg), i, d.log)
