@@ -43,11 +43,13 @@ func mergeStations(all []Station) []Station {
 			continue
 		}
 		m := &merged[len(merged)-1]
-		m.Flows, m.Queue = m.Flows+s.Flows, max(m.Queue, s.Queue)
+		m.Flows, m.Queue, m.RTT = m.Flows+s.Flows, max(m.Queue, s.Queue), lowestMeasured(m.RTT, s.RTT)
 		m.InboundRate, m.InboundQueue = max(m.InboundRate, s.InboundRate), max(m.InboundQueue, s.InboundQueue)
 	}
 	return merged
 }
+
+func lowestMeasured(a, b Millis) Millis { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 
 func (t *Totals) add(o *Totals) {
 	t.FlowsActive += o.FlowsActive
@@ -87,12 +89,14 @@ func (k *Kernel) add(o *Kernel) {
 
 func (l *Link) add(o *Link) {
 	if o.BytesSent > l.BytesSent {
-		// The loop that has sent the most knows the link best.
-		l.Rate, l.RTT, l.Loss = o.Rate, o.RTT, o.Loss
+		l.Loss = o.Loss // the loop that has sent the most knows it best
 	}
 	if o.BytesReceived > l.BytesReceived {
-		l.Inbound = o.Inbound
+		l.Inbound.Unsteered = o.Inbound.Unsteered
 	}
+	// As within a loop, the rates are the fastest station's and the round trip the nearest's.
+	l.Rate, l.RTT = max(l.Rate, o.Rate), lowestMeasured(l.RTT, o.RTT)
+	l.Inbound.Rate, l.Inbound.Queue = max(l.Inbound.Rate, o.Inbound.Rate), max(l.Inbound.Queue, o.Inbound.Queue)
 	l.Queue, l.Stations = max(l.Queue, o.Queue), append(l.Stations, o.Stations...)
 	l.BytesQueued += o.BytesQueued
 	l.FlowsSplit += o.FlowsSplit
