@@ -130,6 +130,7 @@ func TestHandoffCommand(t *testing.T) {
 	}{
 		{[]string{"--rate", "20Mbit", "--rtt", "100ms"}, 1},
 		{[]string{"--client", r.Client.Addr(r.family).String(), "--break"}, 1},
+		{[]string{"--client", "::ffff:" + r.Client.Addr(r.family).String()}, 1},
 		{[]string{"--client", r.Client.Addr(r.family).Next().String()}, 0},
 	} {
 		out, err := r.announce(append(step.args, "--link", "radio")...)
@@ -150,7 +151,7 @@ func TestHandoffCommand(t *testing.T) {
 	finish()
 	r.requireStillSplit(1)
 	link := r.linkOf(r.pepd, testbed.First)
-	assert.Equal(t, 2, link.Handoffs)
+	assert.Equal(t, 3, link.Handoffs)
 	assert.Positive(t, link.QuickStart.Grants)
 }
 

@@ -36,6 +36,7 @@ func handoffCommand() *cobra.Command {
 	flags.BoolVar(&h.Broken, "break", false, "the old radio is gone, and all that was in flight with it")
 	cobra.CheckErr(cmd.MarkFlagRequired("link"))
 	cmd.RunE = func(*cobra.Command, []string) error {
+		h.Client = h.Client.Unmap().WithZone("") // as flows have it
 		resp, err := controlsocket.Ask(*socket, controlsocket.Request{Command: controlsocket.CommandHandoff, Handoff: &h})
 		if err != nil {
 			return err
