@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -112,8 +111,10 @@ func (f *benchFlags) run(cmd *cobra.Command, args []string) error {
 		opts.Policy = string(policy)
 	}
 
-	if ext := filepath.Ext(f.plotFile); f.plotFile != "" && ext != ".svg" && ext != ".png" {
-		return fmt.Errorf("cannot draw into %q: its name must end in .svg or .png", f.plotFile)
+	if f.plotFile != "" {
+		if err := checkPlot(scenario.Scenario, f.plotFile); err != nil {
+			return err
+		}
 	}
 	result, err := bench.Run(cmd.Context(), scenario.Scenario, opts)
 	if err != nil {

@@ -1,22 +1,41 @@
 package main
 
 import (
-	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"pepd/internal/engine/units"
 	"pepd/internal/lab/bench"
 	"pepd/internal/operator/plot"
 )
 
+// checkPlot finds what would keep s from being drawn into path, before minutes are spent on running it.
+func checkPlot(s bench.Scenario, path string) error {
+	if !s.Plots {
+		var names []string
+		for _, other := range bench.Scenarios() {
+			if other.Plots {
+				names = append(names, other.Name)
+			}
+		}
+		return fmt.Errorf("%s has nothing to plot: leave out --plot, or choose one of %s", s.Name, strings.Join(names, ", "))
+	}
+	if ext := filepath.Ext(path); ext != ".svg" && ext != ".png" {
+		return fmt.Errorf("cannot draw into %q: its name must end in .svg or .png", path)
+	}
+	if err := unix.Access(filepath.Dir(path)+"/", unix.W_OK); err != nil {
+		return fmt.Errorf("cannot draw into %q: %w", path, err)
+	}
+	return nil
+}
+
 // plotTimelines draws the first run of each contender: its goodput beside the radio's
 // capacity into path, and the call's round trip into a second file. It returns their names.
 func plotTimelines(result *bench.Result, path string) ([]string, error) {
-	if len(result.Timelines) == 0 {
-		return nil, errors.New("only the scenarios with a call have something to plot")
-	}
 	seconds := plot.Axis{Name: "time", Unit: "s"}
 	rates := plot.Lines{Title: result.Name + ": goodput", X: seconds, Y: plot.Axis{Name: "rate", Unit: "Mbit/s"}}
 	delays := plot.Lines{Title: result.Name + ": the call's round trip", X: seconds, Y: plot.Axis{Name: "round trip", Unit: "ms", Log: true}}

@@ -18,6 +18,8 @@ type Scenario struct {
 	// Work describes the traffic.
 	Work string
 	Path Path
+	// Plots says that its Result has Timelines.
+	Plots bool
 
 	// eligible restricts the contenders, unless it is nil.
 	eligible []Contender
