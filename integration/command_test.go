@@ -170,3 +170,10 @@ func TestSecondDaemonIsRefused(t *testing.T) {
 		})
 	}
 }
+
+func TestDoctorFailsIfItsReportIsLost(t *testing.T) {
+	r := newRig(t, testbed.Config{})
+	got := r.attempt("sh", "-c", `"$0" doctor --config "$1" >/dev/full`, binary, r.pepd.ConfigPath)
+	assert.Equal(t, 1, got.exit)
+	assert.Contains(t, got.stderr, "no space left")
+}

@@ -46,7 +46,9 @@ func doctorCommand() *cobra.Command {
 		}
 		failed := 0
 		for _, finding := range append([]doctor.Finding{file}, doctor.Examine(cfg, s.fromFile() && file.Grade == doctor.Passed)...) {
-			fmt.Println(finding)
+			if _, err := fmt.Println(finding); err != nil {
+				return err
+			}
 			if finding.Grade == doctor.Failed {
 				failed++
 			}
