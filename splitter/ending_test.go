@@ -10,6 +10,7 @@ import (
 	"pepd/internal/engine/datapath"
 	"pepd/internal/engine/packet"
 	"pepd/internal/engine/units"
+	"pepd/internal/lab/emu"
 	"pepd/internal/lab/sim"
 	"pepd/internal/lab/sim/simtest"
 )
@@ -195,6 +196,28 @@ func TestHandBackInMidTransfer(t *testing.T) {
 			assert.Less(t, w.Gateway.Status().Links[0].BytesSent, size)
 		})
 	}
+}
+
+// Both shrink their windows under data in flight, so each numbers its ACKs from what the other has long had.
+func TestTwoGatewaysHandBackAtOnce(t *testing.T) {
+	const size = 2 * units.MiB
+	cfg := simtest.Over(emu.Config{Rate: 5 * units.Mbit, Delay: 25 * ms, QueuePackets: 100}, 10*ms, simtest.Settings(t, ""), 1)
+	cfg.NAT = false
+	w := simtest.Start(t, cfg)
+	far, err := w.AddFarGateway()
+	require.NoError(t, err)
+	client, server := w.Connect(sim.Dial{})
+	client.Write(size)
+	server.Write(size)
+	w.Run(time.Second)
+
+	w.Gateway.Splitter.Refuse(w.Now(), datapath.Stopping)
+	far.Splitter.Refuse(w.Now(), datapath.Stopping)
+	require.True(t, w.RunUntil(5*time.Second, func() bool { return w.Gateway.Splitter.Flows()+far.Splitter.Flows() == 0 }))
+	require.True(t, closeBoth(w, client, server))
+	assert.Equal(t, size, client.Received)
+	assert.Equal(t, size, server.Received)
+	assert.NoError(t, far.Close())
 }
 
 func TestRefusalLeavesNewFlowsAloneUntilLifted(t *testing.T) {

@@ -147,8 +147,9 @@ func (c *Conn) Input(now units.Instant, seg *packet.Segment) Event {
 	}
 	keepAlive := c.rx.isKeepAlive(seg)
 	if !keepAlive && !c.rejoining && !c.rx.acceptable(seg) {
-		c.refuse(now, seg)
-		return Ignored
+		if c.refuse(now, seg); !c.lateNews(seg) {
+			return Ignored
+		}
 	}
 	if !c.rejoining && c.tx.claimsSkipped(seg) {
 		return Optimistic
@@ -183,6 +184,9 @@ func (c *Conn) Input(now units.Instant, seg *packet.Segment) Event {
 	}
 	return Accepted
 }
+
+// lateNews reports whether seg is an ACK of more data that counts though it lies before the window.
+func (c *Conn) lateNews(seg *packet.Segment) bool { return c.rx.lags(seg) && seg.Ack.After(c.tx.una) }
 
 // checkAhead looks at a segment that acknowledges what was never sent. One such
 // is noise or a forgery. If the peer sends nothing else for a second, in window

@@ -86,6 +86,7 @@ func recordSeqs(r *container.Record, near packet.Seq, seqs ...*packet.Seq) {
 
 func (x *receiver) record(r *container.Record, near packet.Seq) {
 	container.Number(r, &x.mss, &x.buffer, &x.limit, &x.lent)
+	container.Number(r, &x.retracted)
 	container.Number(r, &x.shift, &x.quick, &x.gapAcks, &x.finRepeats, (*uint8)(&x.state))
 	container.Flag(r, &x.relayed, &x.starved, &x.prompt, &x.echoCE, &x.withheld, &x.sackOwed, &x.finBlocked, &x.ration.set)
 	recordSeqs(r, near, &x.offered, &x.edge, &x.acked, &x.ration.edge)

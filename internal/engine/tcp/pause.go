@@ -30,7 +30,7 @@ func (c *Conn) Dropped(out *packet.Outgoing) {
 
 // Acceptable reports whether seg lies in both windows, and changes nothing.
 func (c *Conn) Acceptable(seg *packet.Segment) bool {
-	return c.rx.acceptable(seg) && (seg.Flags.Any(packet.RST) || c.tx.plausible(seg.Ack))
+	return (c.rx.acceptable(seg) || c.lateNews(seg)) && (seg.Flags.Any(packet.RST) || c.tx.plausible(seg.Ack))
 }
 
 var garbage = [1]byte{}

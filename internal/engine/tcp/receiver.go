@@ -53,6 +53,8 @@ type receiver struct {
 	finRepeats uint8 // up to overdueRepeats
 	finBlocked bool  // see BlockFIN
 
+	retracted int32 // the most that the window has seemed to shrink; see lags
+
 	duplicate packet.Block  // the next D-SACK, if not empty
 	recent    [4]packet.Seq // the last early arrivals, newest first
 }
@@ -97,6 +99,13 @@ func (r *receiver) acceptable(seg *packet.Segment) bool {
 	}
 	first := r.in.End().Add(-seg.End().Sub(seg.Seq))
 	return packet.Block{Start: first, End: last.Add(1)}.Has(seg.Seq)
+}
+
+// lags reports whether seg may be an ACK that its sender has numbered to fit a window that shrank, from data that was then taken
+// all the same. If this end has done likewise and both refused those, neither would ever learn better.
+func (r *receiver) lags(seg *packet.Segment) bool {
+	end := r.in.End()
+	return seg.End() == seg.Seq && packet.Block{Start: end.Add(-units.Bytes(r.retracted)), End: end}.Has(seg.Seq)
 }
 
 // isKeepAlive recognises the probe of RFC 9293 §3.8.4. Linux probes a closed
@@ -292,6 +301,7 @@ func (r *receiver) acknowledge(h *packet.Header) {
 	// Rounding down may seem to retract the window a little. Data up to edge is
 	// accepted all the same (RFC 7323 §2.4).
 	h.Ack, h.Window = r.acked, uint16(min(max(0, r.offered.Sub(r.acked))>>r.shift, math.MaxUint16))
+	r.retracted = max(r.retracted, int32(r.edge.Sub(h.Ack)-units.Bytes(h.Window)<<r.shift))
 	if r.finBlocked && r.in.Finished() && !r.in.Done() {
 		h.Window = 0
 	}

@@ -60,6 +60,12 @@ func TestReceiveWindow(t *testing.T) {
 	const probed = "< 0..2k; > ack 1k; > ack 2k win 0; write 1k; > 0:1k; < 2k:2001; > ack 2k win 0;"
 	tcptest.Run(t, "closed, it takes the ACKs of a peer that has probed it", options{Buffer: 2000}, probed+"< seq 2001 ack 1k; is pipe 0")
 	tcptest.Run(t, "but none from further off", options{Buffer: 2000}, probed+"< seq 3001 ack 1k ignored; > ack 2k; is pipe 1k")
+	const shrunk = "write 2k; > 0:1k; > 1k:2k; offer 0; > win 0; < 0:2k; > ack 2k win 0;"
+	tcptest.Run(t, "shrunk, it takes the ACKs of a peer that keeps within it", o, shrunk+"< seq 0 ack 1k; > ack 2k; is pipe 1k")
+	tcptest.Run(t, "but none that has no news", o, shrunk+"< seq 0 ack 0 ignored; > ack 2k")
+	tcptest.Run(t, "nor one from further back than it has shrunk", o, `
+		write 1k; > 0:1k; < 0:3k; > ack 3k win 1k; offer 0; > win 0; < 3k:4k; > ack 4k win 0
+		< seq 2999 ack 1k ignored; > ack 4k; is pipe 1k`)
 	tcptest.Run(t, "offer, shut and reopen", o, `
 		offer 0; > win 0; < 1k:2k; > ack 0 win 0
 		shut; < 2k:3k; > ack 0; < 0:1k; > ack 2k win 0
