@@ -110,6 +110,27 @@ func TestEntryOfAFlowThatWasGivenUpSoonExpires(t *testing.T) {
 	assert.LessOrEqual(t, left, 10*time.Second)
 }
 
+// Limits on connections, and NAT with few ports, count an entry for as long as it seems open.
+func TestEntryOfAFlowThatWasResetBehindHeldBytesSoonExpires(t *testing.T) {
+	eachDirection(t, func(t *testing.T, d direction) {
+		// The receiver's ACKs go on coming after the sender's last packet, as conntrack would believe a RST right behind that.
+		r := newRig(t, testbed.Config{})
+		r.run(r.Gateway, "tc", "qdisc", "add", "dev", map[direction]string{download: testbed.RadioInterface, upload: testbed.WiredInterface}[d],
+			"root", "tbf", "rate", "500kbit", "burst", "2k", "latency", "1s")
+		f := r.connect()
+		s := f.stream(d)
+		require.NoError(t, s.write(little))
+		r.await("pepd has acknowledged the data", func() bool { return r.unacknowledged(s.from) == 0 })
+		require.NoError(t, s.read(little/2))
+		r.reset(s.from)
+		r.requireEnd(s, s.drain(), unix.ECONNRESET)
+		r.awaitNoFlows()
+		state, left := r.tracked(f)
+		assert.Equal(t, "CLOSE", state)
+		assert.LessOrEqual(t, left, 10*time.Second)
+	})
+}
+
 func TestFlowIsSplitWhateverBecomesOfItsConntrackMark(t *testing.T) {
 	t.Parallel()
 	for name, rule := range map[string]string{

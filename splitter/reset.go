@@ -19,7 +19,7 @@ func (g *leg) hasReset() bool { return g.flow.state == resetting && g.flow.serve
 func (f *flow) reset(now units.Instant, by *leg) {
 	if f.state == resetting {
 		if !by.hasReset() {
-			f.end(now)
+			f.endReset(now)
 		}
 		return
 	}
@@ -54,9 +54,20 @@ func (f *flow) advanceReset(now units.Instant) units.Instant {
 	if now < f.until && (in.Len() > 0 || in.Finished() && !in.Done()) {
 		return f.until
 	}
-	if !f.orphaned {
+	if f.orphaned {
+		f.end(now)
+	} else {
 		to.conn.SendReset(&f.s.out, to)
+		f.endReset(now)
+	}
+	return units.Never
+}
+
+// endReset ends a flow that both hosts know to be reset, and tells conntrack. That believes no RST that is ahead of
+// the other host's ACKs, and never sees ours. A new SYN on the ports may have taken the entry over.
+func (f *flow) endReset(now units.Instant) {
+	if f.legs[0].reopened.Len() == 0 && f.legs[1].reopened.Len() == 0 {
+		f.s.net.Reset(f.legs[0].ip.Tuple)
 	}
 	f.end(now)
-	return units.Never
 }

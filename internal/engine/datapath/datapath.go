@@ -92,7 +92,7 @@ type Network interface {
 	Release(t packet.Tuple)
 	// Finish says that both hosts have closed the flow.
 	Finish(t packet.Tuple)
-	// Reset is Release for a flow whose hosts the splitter has reset.
+	// Reset is Release for a flow that has been reset, by a host or by the splitter.
 	Reset(t packet.Tuple)
 	// Open returns a way to send packets like one that had tuple t and route r,
 	// and whose source before NAT was from. If there is none it returns an error,
