@@ -265,6 +265,22 @@ func TestUnsplitCUBICAndPepdBothGetAShare(t *testing.T) {
 	}
 }
 
+// Any window that fills such a link overflows its buffer in each pause.
+func TestUnsplitCUBICIsNotStarvedInAVaryingLinksSmallBuffer(t *testing.T) {
+	const rate, runs = 20 * units.Mbit, 4
+	var share float64
+	for seed := range uint64(runs) {
+		cfg := simtest.Over(emu.Config{Delay: 20 * time.Millisecond, QueuePackets: 25}, 30*time.Millisecond, simtest.Settings(t, bypassUnsplit()), seed+1)
+		cfg.Down.Capacity = emu.Cellular(seed, rate)
+		w := simtest.Start(t, cfg)
+		theirs, server := w.Connect(sim.Dial{Port: unsplitPort})
+		server.Write(sim.Endless)
+		each, total := path{rate: rate}.shares(w, 20*time.Second, append(downloads(t, w, 0), theirs)...)
+		share += each[0] / total / runs
+	}
+	assert.InDelta(t, 0.5, share, 0.15)
+}
+
 func TestSplitFlowsCatchUpWithOthersSlowStartInADeepQueue(t *testing.T) {
 	const flows, runs = 4, 8
 	var share float64

@@ -1,6 +1,7 @@
 package congestion
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -48,6 +49,7 @@ type Delay struct {
 	plateau plateau
 	cross   crossTraffic
 	policer policer
+	ceiling ceiling
 
 	initial, cwnd units.Bytes
 	// After SetWindows, the window is held while the flow that set it recovers, and then grows back.
@@ -178,6 +180,7 @@ func (d *Delay) endRound(now units.Instant) {
 		d.calmRounds, d.backoff = 0, max(d.backoff*cubicBeta, minBackoff)
 	}
 	d.cross.endRound(&d.last, d.rate, d.idleRTT()+d.allowance(), d.mss)
+	d.moveCeiling(now)
 	d.policer.endRound(now, &d.last, d.last.rtts.samples > 0 && !d.empty())
 	switch d.phase {
 	case search:
@@ -209,7 +212,7 @@ func (d *Delay) Competing() bool { return d.cross.competing }
 func (d *Delay) MinRTT() time.Duration { return d.minRTT }
 
 // Window implements Controller.
-func (d *Delay) Window() units.Bytes { return d.cwnd }
+func (d *Delay) Window() units.Bytes { return min(d.cwnd, cmp.Or(d.ceiling.window, maxWindow)) }
 
 // Windows implements Controller. There is no threshold, so it gives the window twice.
 func (d *Delay) Windows() (cwnd, ssthresh units.Bytes) { return d.cwnd, d.cwnd }
