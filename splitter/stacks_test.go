@@ -328,3 +328,21 @@ func TestACrashBetweenAClocksTwoSteps(t *testing.T) {
 		assert.Equal(t, units.MiB+50*units.KiB, peer.Received)
 	})
 }
+
+// picoTCP keeps segments from far beyond its window, which a crash lets through, and they take nearly all its buffer.
+func TestReaderWhoseWindowStaysBelowASegment(t *testing.T) {
+	const size, window = 40 * units.KiB, 400
+	eachEnd(t, "", func(t *testing.T, e end) {
+		reader, writer := e.connect(smallStack(16 * units.KiB))
+		simtest.Transfer(t, e.world, writer, reader, size)
+		simtest.Edit(e.world, e.from, func(p *packet.Packet) bool {
+			p.Window = window
+			return true
+		})
+		simtest.Transfer(t, e.world, reader, writer, 1)
+		start := e.world.Elapsed()
+		simtest.Transfer(t, e.world, writer, reader, size)
+		const perWindow = 70 * ms // a round trip and a delayed ACK
+		assert.Less(t, e.world.Elapsed()-start, time.Second+time.Duration(size/window)*perWindow)
+	})
+}

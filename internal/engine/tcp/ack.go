@@ -149,7 +149,7 @@ func (s *sender) updateWindow(seg *packet.Segment, advanced bool) {
 		return
 	}
 	s.edge, s.window, s.updatedBy = s.una.Add(window), seg.Window, seg.Seq
-	s.maxWindow = max(s.maxWindow, window)
+	s.maxWindow, s.narrow = max(s.maxWindow, window), s.narrow && window < s.mtu.size
 }
 
 func (s *sender) readSACKs(now units.Instant, seg *packet.Segment) {

@@ -103,7 +103,7 @@ func (s *sender) record(r *container.Record, near packet.Seq) {
 	container.Number(r, &s.losses, &s.persists)
 	container.Number(r, &s.shift, &s.excused, &s.untimed, &s.extraProbes, &e.limit.doublings, &thin.Pieces, (*uint8)(&s.state), (*uint8)(&s.interrupted))
 	container.Number(r, &s.window)
-	container.Flag(r, &s.sackSeen, &s.sendCWR, &s.paused, &s.closed, &s.nagle, &s.noLimitedTransmit, &s.noTailProbe,
+	container.Flag(r, &s.sackSeen, &s.sendCWR, &s.paused, &s.closed, &s.narrow, &s.nagle, &s.noLimitedTransmit, &s.noTailProbe,
 		&s.early, &s.expired, &s.probeResent, &s.unsampled, &e.adapting, &e.limit.on, &k.reordering,
 		&thin.LinearTimeouts, &thin.FirstDuplicate, &thin.EarlyRetransmit, &thin.RestartTimer,
 		&s.expiredAt.set, &s.stragglers.set, &s.recover.set, &s.reduced.set, &s.restarted.set, &s.copiedTo.set, &s.tailProbe.set, &k.widened.set)

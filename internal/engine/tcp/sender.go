@@ -50,6 +50,7 @@ type sender struct {
 	forceCount     int // of forceNew, if more than one
 	force          forcedSend
 	paused, closed bool
+	narrow         bool // the peer's window has been below a segment since before the persist timer last expired
 
 	nagle, noLimitedTransmit, noTailProbe bool
 	thin                                  ThinRecovery
@@ -141,10 +142,16 @@ func (s *sender) fresh() units.Bytes {
 	}
 	waiting := packet.Block{Start: s.nxt, End: s.out.Limit()}
 	n := s.fits(waiting)
-	if n < waiting.Len() && (n >= s.mtu.size || n < s.maxWindow/2) || s.coalescing() {
+	if n < waiting.Len() && (n >= s.mtu.size || s.expectsWider(n)) || s.coalescing() {
 		n -= n % s.mtu.size
 	}
 	return n
+}
+
+// expectsWider reports whether room for n, which is less than a segment, is worth waiting to grow. A peer that has
+// let one such wait run out has less buffer than it once had, and each further wait would cost as much.
+func (s *sender) expectsWider(n units.Bytes) bool {
+	return n < s.maxWindow/2 && (!s.narrow || !s.board.empty())
 }
 
 // coalescing reports whether short segments must wait to be filled. Besides Nagle's

@@ -213,7 +213,7 @@ func (s *sender) persist(now units.Instant) {
 		s.persistAt, s.force = units.Never, forceWindowProbe
 		s.persists++
 		if s.edge.After(s.nxt) {
-			s.force = forceNew // a small window is all that there will be
+			s.force, s.narrow = forceNew, true // a small window is all that there will be
 		}
 	}
 	if s.persistAt == units.Never {
