@@ -346,3 +346,19 @@ func TestReaderWhoseWindowStaysBelowASegment(t *testing.T) {
 		assert.Less(t, e.world.Elapsed()-start, time.Second+time.Duration(size/window)*perWindow)
 	})
 }
+
+// uIP never has a second segment in flight, and picoTCP often has none. Both push every segment.
+func TestSenderThatAwaitsTheACKOfEachSegment(t *testing.T) {
+	const segments, segment, roundTrip = 100, 1460, 20 * ms
+	eachEnd(t, "", func(t *testing.T, e end) {
+		sender, reader := e.connect(smallStack(64 * units.KiB))
+		start := e.world.Elapsed()
+		for sent := units.Bytes(segment); sent <= segments*segment; sent += segment {
+			sender.Write(segment)
+			require.True(t, e.world.RunUntil(time.Second, func() bool { return sender.Acked() == sent }))
+		}
+		assert.Less(t, e.world.Elapsed()-start, segments*(roundTrip+5*ms))
+		e.world.Run(time.Second)
+		assert.EqualValues(t, segments*segment, reader.Received)
+	})
+}

@@ -36,6 +36,8 @@ type Config struct {
 	// PromptACKs acknowledges short segments at once. It suits a wire, where an
 	// ACK costs nothing and a sender may be waiting for it (RFC 9293 §3.7.4).
 	PromptACKs bool
+	// PushACKs does so for a long segment with PSH, on any link. Small stacks send no other until they have its ACK.
+	PushACKs bool
 
 	// Nagle holds back a short segment while data is unacknowledged. The
 	// application's own host has usually made that choice already.

@@ -45,6 +45,7 @@ type receiver struct {
 	acked    packet.Seq    // Last.ACK.sent
 	quick    uint8
 	prompt   bool
+	push     bool
 	echoCE   bool
 	withheld bool
 	sackOwed bool
@@ -73,7 +74,7 @@ func (r *receiver) init(cfg *Config, terms Terms) {
 	*r = receiver{
 		in: cfg.In, terms: terms, mss: terms.dataSize(cfg.MSS),
 		buffer: units.Bytes(cfg.Local.Window), offered: edge, edge: edge,
-		acked: first, ackAt: units.Never, quick: quickAcks, prompt: cfg.PromptACKs,
+		acked: first, ackAt: units.Never, quick: quickAcks, prompt: cfg.PromptACKs, push: cfg.PushACKs,
 	}
 	if terms.Scaling {
 		r.shift = cfg.Local.WindowScale
@@ -161,7 +162,8 @@ func (r *receiver) onData(now units.Instant, seg *packet.Segment) units.Bytes {
 	case r.quick > 0:
 		r.ackAt = now
 		r.quick--
-	case r.in.End().Sub(r.acked) > r.mss || r.prompt && gained < r.mss:
+	case r.in.End().Sub(r.acked) > r.mss || r.prompt && gained < r.mss,
+		r.push && gained >= r.mss/2 && seg.Flags.Any(packet.PSH):
 		r.ackAt = now
 	default:
 		r.ackAt = min(r.ackAt, now.Add(ackDelay))
