@@ -362,3 +362,35 @@ func TestSenderThatAwaitsTheACKOfEachSegment(t *testing.T) {
 		assert.EqualValues(t, segments*segment, reader.Received)
 	})
 }
+
+// picoTCP cuts a segment to fit such a window, sends every piece, and keeps only the last to send again.
+func TestSenderIsOfferedNoWindowBelowASegment(t *testing.T) {
+	const segment, written = 1448, 1000
+	eachEnd(t, "", func(t *testing.T, e end) {
+		shift, closed, slivers := uint8(0), 0, 0
+		simtest.Watch(e.to, func(p *packet.Packet) bool {
+			switch window := int(p.Window) << shift; {
+			case p.Flags.Any(packet.SYN):
+				shift = p.WindowScale
+			case window == 0:
+				closed++
+			case window < segment:
+				slivers++
+			}
+			return true
+		})
+		sender, reader := e.connect(sim.Stack{})
+		var total units.Bytes
+		for _, paused := range []bool{true, false, true, false} {
+			reader.Pause(paused)
+			for range 6000 {
+				sender.Write(written)
+				total += written
+				e.world.Run(ms)
+			}
+		}
+		assert.True(t, e.world.RunUntil(time.Minute, func() bool { return reader.Received == total }))
+		assert.Positive(t, closed)
+		assert.Zero(t, slivers)
+	})
+}

@@ -38,6 +38,8 @@ type Config struct {
 	PromptACKs bool
 	// PushACKs does so for a long segment with PSH, on any link. Small stacks send no other until they have its ACK.
 	PushACKs bool
+	// WholeWindows closes a receive window that has no room for a segment. What was sent into it is still accepted.
+	WholeWindows bool
 
 	// Nagle holds back a short segment while data is unacknowledged. The
 	// application's own host has usually made that choice already.

@@ -46,6 +46,7 @@ type receiver struct {
 	quick    uint8
 	prompt   bool
 	push     bool
+	whole    bool
 	echoCE   bool
 	withheld bool
 	sackOwed bool
@@ -72,7 +73,7 @@ func (r *receiver) init(cfg *Config, terms Terms) {
 	first := cfg.In.End()
 	edge := first.Add(units.Bytes(cfg.Local.Window))
 	*r = receiver{
-		in: cfg.In, terms: terms, mss: terms.dataSize(cfg.MSS),
+		in: cfg.In, terms: terms, mss: terms.dataSize(cfg.MSS), whole: cfg.WholeWindows,
 		buffer: units.Bytes(cfg.Local.Window), offered: edge, edge: edge,
 		acked: first, ackAt: units.Never, quick: quickAcks, prompt: cfg.PromptACKs, push: cfg.PushACKs,
 	}
@@ -245,6 +246,7 @@ func (r *receiver) addSACK(h *packet.Header) {
 
 // possibleEdge returns the right edge that could be advertised now. It moves
 // only in steps of a segment or more (RFC 9293 §3.8.6.2.2), or to open a window that its scale rounds to 0.
+// It moves back only for Config.WholeWindows.
 func (r *receiver) possibleEdge() packet.Seq { return r.edgeUnder(r.ration) }
 
 func (r *receiver) edgeUnder(ration ration) packet.Seq {
@@ -256,8 +258,16 @@ func (r *receiver) edgeUnder(ration ration) packet.Seq {
 	unit := units.Bytes(1) << r.shift
 	window := ration.limit(ack, r.possibleWindow(ack))
 	edge := ack.Add(window / unit * unit)
+	step := min(r.mss, r.buffer/2)
+	// Some senders lose data in cutting a segment to fit. One that has a gap to fill needs whatever room there is.
+	if r.whole && offered.Sub(ack)/unit*unit < step && r.in.Early().Empty() {
+		if edge.Sub(ack) < step {
+			return ack
+		}
+		return edge
+	}
 	seemsClosed := offered.Sub(ack) < unit && window >= max(unit, r.mss)
-	if edge.Sub(offered) < min(r.mss, r.buffer/2) && !seemsClosed {
+	if edge.Sub(offered) < step && !seemsClosed {
 		return offered
 	}
 	return edge
