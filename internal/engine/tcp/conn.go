@@ -36,10 +36,9 @@ type Config struct {
 	// PromptACKs acknowledges short segments at once. It suits a wire, where an
 	// ACK costs nothing and a sender may be waiting for it (RFC 9293 §3.7.4).
 	PromptACKs bool
-	// PushACKs does so for a long segment with PSH, on any link. Small stacks send no other until they have its ACK.
-	PushACKs bool
-	// WholeWindows closes a receive window that has no room for a segment. What was sent into it is still accepted.
-	WholeWindows bool
+	// SmallStack allows for a peer that is one. A long segment with PSH is acknowledged at once, as it may send no other until
+	// then. A receive window that has no room for a segment is shown as closed, as it may lose data in cutting one to fit.
+	SmallStack bool
 
 	// Nagle holds back a short segment while data is unacknowledged. The
 	// application's own host has usually made that choice already.

@@ -41,16 +41,15 @@ type receiver struct {
 	limit    units.Bytes          // on what it has on its way, or 0
 	lent     units.Bytes          // see reach
 
-	ackAt    units.Instant // Never if no ACK is owed
-	acked    packet.Seq    // Last.ACK.sent
-	quick    uint8
-	prompt   bool
-	push     bool
-	whole    bool
-	echoCE   bool
-	withheld bool
-	sackOwed bool
-	gapAcks  uint8 // pure ACKs for the gap in hand; see holdsEdge
+	ackAt      units.Instant // Never if no ACK is owed
+	acked      packet.Seq    // Last.ACK.sent
+	quick      uint8
+	prompt     bool
+	smallStack bool
+	echoCE     bool
+	withheld   bool
+	sackOwed   bool
+	gapAcks    uint8 // pure ACKs for the gap in hand; see holdsEdge
 
 	finRepeats uint8 // up to overdueRepeats
 	finBlocked bool  // see BlockFIN
@@ -73,9 +72,9 @@ func (r *receiver) init(cfg *Config, terms Terms) {
 	first := cfg.In.End()
 	edge := first.Add(units.Bytes(cfg.Local.Window))
 	*r = receiver{
-		in: cfg.In, terms: terms, mss: terms.dataSize(cfg.MSS), whole: cfg.WholeWindows,
+		in: cfg.In, terms: terms, mss: terms.dataSize(cfg.MSS),
 		buffer: units.Bytes(cfg.Local.Window), offered: edge, edge: edge,
-		acked: first, ackAt: units.Never, quick: quickAcks, prompt: cfg.PromptACKs, push: cfg.PushACKs,
+		acked: first, ackAt: units.Never, quick: quickAcks, prompt: cfg.PromptACKs, smallStack: cfg.SmallStack,
 	}
 	if terms.Scaling {
 		r.shift = cfg.Local.WindowScale
@@ -164,7 +163,7 @@ func (r *receiver) onData(now units.Instant, seg *packet.Segment) units.Bytes {
 		r.ackAt = now
 		r.quick--
 	case r.in.End().Sub(r.acked) > r.mss || r.prompt && gained < r.mss,
-		r.push && gained >= r.mss/2 && seg.Flags.Any(packet.PSH):
+		r.smallStack && gained >= r.mss/2 && seg.Flags.Any(packet.PSH):
 		r.ackAt = now
 	default:
 		r.ackAt = min(r.ackAt, now.Add(ackDelay))
@@ -246,7 +245,7 @@ func (r *receiver) addSACK(h *packet.Header) {
 
 // possibleEdge returns the right edge that could be advertised now. It moves
 // only in steps of a segment or more (RFC 9293 §3.8.6.2.2), or to open a window that its scale rounds to 0.
-// It moves back only for Config.WholeWindows.
+// It moves back only for Config.SmallStack.
 func (r *receiver) possibleEdge() packet.Seq { return r.edgeUnder(r.ration) }
 
 func (r *receiver) edgeUnder(ration ration) packet.Seq {
@@ -259,8 +258,8 @@ func (r *receiver) edgeUnder(ration ration) packet.Seq {
 	window := ration.limit(ack, r.possibleWindow(ack))
 	edge := ack.Add(window / unit * unit)
 	step := min(r.mss, r.buffer/2)
-	// Some senders lose data in cutting a segment to fit. One that has a gap to fill needs whatever room there is.
-	if r.whole && offered.Sub(ack)/unit*unit < step && r.in.Early().Empty() {
+	// A sender that has a gap to fill needs whatever room there is.
+	if r.smallStack && offered.Sub(ack)/unit*unit < step && r.in.Early().Empty() {
 		if edge.Sub(ack) < step {
 			return ack
 		}
