@@ -15,6 +15,9 @@ const crossTrafficBytes, crossTrafficTime = 50_000, 2 * time.Second
 // crossTrafficMemory is longer than most stalls.
 const crossTrafficMemory = 10 * time.Second
 
+// ACKs come to less than ackShare of their data, unless its segments are small. An interface may count headerShare more of our own than headerBytes does.
+const ackShare, headerShare = 1.0 / 8, 1.0 / 32
+
 // An inboundCounter is an Interface that also counts what arrives.
 type inboundCounter interface{ BytesReceived() units.Bytes }
 
@@ -48,13 +51,14 @@ func (m *crossMeter) read(now units.Instant, count units.Bytes, split datapath.C
 	m.count, m.split, m.readAt, m.mostly = count, split, now, all > 2*own
 }
 
-func (m *crossMeter) others() congestion.CrossRates {
-	return congestion.CrossRates{Now: m.rate, Mean: m.mean, Own: m.ownMean}
+// others takes the meter of the other direction.
+func (m *crossMeter) others(other *crossMeter) congestion.CrossRates {
+	data := m.rate > m.total.Scale(headerShare)+other.rate.Scale(ackShare)
+	return congestion.CrossRates{Now: m.rate, Mean: m.mean, Own: m.ownMean, Data: data}
 }
 
 // opposing returns what the traffic is to that of the other direction.
 func (m *crossMeter) opposing(other *crossMeter) congestion.Opposite {
-	const ackShare = 0.125 // is more than the others' ACKs come to, unless their segments are small
 	switch {
 	case m.total-m.acks <= other.total.Scale(ackShare):
 		return congestion.OnlyAcks

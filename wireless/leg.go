@@ -120,7 +120,7 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 		g.peer.shared.SetOpposite(st.link.inbound.opposing(&st.link.outbound))
 	}
 	if size > 0 {
-		st.steering.SetCrossTraffic(st.link.inbound.others().Scale(g.payloadShare()))
+		st.steering.SetCrossTraffic(st.link.inbound.others(&st.link.outbound).Scale(g.payloadShare()))
 		st.steering.SetOpposite(st.link.outbound.opposing(&st.link.inbound))
 		st.steering.SetOnOff(st.link.onOff.alone(now))
 	}

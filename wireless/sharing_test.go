@@ -278,7 +278,8 @@ func TestUnsplitCUBICIsNotStarvedInAVaryingLinksSmallBuffer(t *testing.T) {
 		each, total := path{rate: rate}.shares(w, 20*time.Second, append(downloads(t, w, 0), theirs)...)
 		share += each[0] / total / runs
 	}
-	assert.InDelta(t, 0.5, share, 0.15)
+	assert.Greater(t, share, 0.4)
+	assert.Less(t, share, 0.8)
 }
 
 func TestSplitFlowsCatchUpWithOthersSlowStartInADeepQueue(t *testing.T) {

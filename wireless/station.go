@@ -64,7 +64,7 @@ func (st *station) noteBacklog(now units.Instant, g *Leg) {
 	if g.conn.Unsent() < busySegments*g.conn.SegmentSize() {
 		return
 	}
-	answer, cross := g.conn.Stats().BytesSent-g.askedAt+g.conn.Unsent(), l.outbound.others().Scale(g.payloadShare())
+	answer, cross := g.conn.Stats().BytesSent-g.askedAt+g.conn.Unsent(), l.outbound.others(&l.inbound).Scale(g.payloadShare())
 	p.shared.Backlog(now, answer)
 	p.shared.SetCrossTraffic(cross)
 	p.shared.SetOnOff(l.onOff.alone(now))

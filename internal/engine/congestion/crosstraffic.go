@@ -32,6 +32,7 @@ type crossTraffic struct {
 	rate       units.Rate
 	best       units.Rate // our own highest
 	behind     float64    // the share of their match that split flows have lately failed to send
+	data       bool       // see CrossRates
 	competing  bool
 	catchingUp bool // the last round had data enough, and the queue had room for it
 	// eager has it count as competing from the start, until a drain has shown the queue to be ours.
@@ -42,11 +43,15 @@ type crossTraffic struct {
 
 // CrossRates are the cross traffic's rate now, and its mean over many seconds. After a stall a call's packets
 // come all at once, and only the mean tells it from a download. Own is the split flows' mean.
-type CrossRates struct{ Now, Mean, Own units.Rate }
+type CrossRates struct {
+	Now, Mean, Own units.Rate
+	// Data says that there is more of it than ACKs and miscounted headers may come to.
+	Data bool
+}
 
 // Scale returns that part of each.
 func (r CrossRates) Scale(by float64) CrossRates {
-	return CrossRates{r.Now.Scale(by), r.Mean.Scale(by), r.Own.Scale(by)}
+	return CrossRates{r.Now.Scale(by), r.Mean.Scale(by), r.Own.Scale(by), r.Data}
 }
 
 func (c *crossTraffic) set(r CrossRates) {
@@ -54,6 +59,7 @@ func (c *crossTraffic) set(r CrossRates) {
 	if c.rate = r.Now; min(r.Now, r.Mean) < min(voiceRate, c.best.Scale(voiceShare)) && !c.competing {
 		c.rate = 0
 	}
+	c.data = r.Data && c.rate > 0
 }
 
 // endRound takes a round, our own rate, and the round trip that the law aims for.

@@ -99,9 +99,9 @@ func (s *sender) record(r *container.Record, near packet.Seq) {
 	container.Number(r, &e.smoothed, &e.variation, &e.lowest, &e.minRTO, &e.guess, &e.savedSmoothed, &e.savedVariation, &k.rtt, &m.guessTime)
 	container.Number(r, &e.lowestAt, &m.restoreAt)
 	container.Number(r, &b.last, &k.newest, &e.savedAt)
-	container.Number(r, &s.dupAcks, &s.forceCount, &s.backoff, &s.timeouts, &k.widenings, &k.persist)
+	container.Number(r, &s.dupAcks, &s.backoff, &s.timeouts, &k.widenings, &k.persist)
 	container.Number(r, &s.losses, &s.persists)
-	container.Number(r, &s.shift, &s.excused, &s.untimed, &s.extraProbes, &e.limit.doublings, &thin.Pieces, (*uint8)(&s.state), (*uint8)(&s.interrupted))
+	container.Number(r, &s.shift, &s.forceCount, &s.excused, &s.untimed, &s.extraProbes, &e.limit.doublings, &thin.Pieces, (*uint8)(&s.state), (*uint8)(&s.interrupted))
 	container.Number(r, &s.window)
 	container.Flag(r, &s.sackSeen, &s.sendCWR, &s.paused, &s.closed, &s.narrow, &s.nagle, &s.noLimitedTransmit, &s.noTailProbe,
 		&s.early, &s.expired, &s.probeResent, &s.unsampled, &e.adapting, &e.limit.on, &k.reordering,

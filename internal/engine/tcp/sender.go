@@ -47,7 +47,7 @@ type sender struct {
 	straggledAt units.Instant // when SND.UNA last advanced among the stragglers
 
 	timers
-	forceCount     int // of forceNew, if more than one
+	forceCount     uint8 // of forceNew, if more than one
 	force          forcedSend
 	paused, closed bool
 	narrow         bool // the peer's window has been below a segment since before the persist timer last expired
@@ -206,7 +206,7 @@ func (s *sender) forced(now units.Instant, out *packet.Outgoing) bool {
 		s.resend(now, s.board.firstLost(), s.mtu.size, out)
 	case what == forceNew && fresh > 0:
 		s.sendNew(now, fresh, s.mtu.size, out)
-		if s.forceCount = max(0, s.forceCount-1); s.forceCount > 0 && s.fresh() > 0 {
+		if s.forceCount = max(1, s.forceCount) - 1; s.forceCount > 0 && s.fresh() > 0 {
 			s.force = forceNew
 		}
 	case what == forceNewByte && fresh > 0:

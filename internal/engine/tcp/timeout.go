@@ -76,7 +76,7 @@ func (t Timeout) HasNewData() bool { return t.s.fresh() > 0 }
 func (t Timeout) HasRoom() bool { return t.s.board.path.Room() >= t.s.mtu.size }
 
 // SendNew sends up to n segments of new data.
-func (t Timeout) SendNew(n int) { t.s.force, t.s.forceCount = forceNew, n }
+func (t Timeout) SendNew(n int) { t.s.force, t.s.forceCount = forceNew, uint8(n) }
 
 // ResendTail sends the newest segment again.
 func (t Timeout) ResendTail() { t.s.force = forceTail }
