@@ -210,3 +210,25 @@ func TestAVaryingLinkIsUsedBesideAnUnsplitQueueTheOtherWay(t *testing.T) {
 		})
 	}
 }
+
+func TestAStreamWithoutTimestampsOutlastsANewQueueTheOtherWay(t *testing.T) {
+	const ms = time.Millisecond
+	var late sim.Latencies
+	for seed := range uint64(3) {
+		delay := 20*ms + time.Duration(seed)*ms
+		cfg := simtest.Over(emu.Config{Rate: 20 * units.Mbit, Delay: delay, QueuePackets: 400}, 30*ms, simtest.Settings(t, bypassUnsplit()), seed+1)
+		cfg.Up.Rate, cfg.Up.QueuePackets = 2*units.Mbit, 50
+		w := simtest.Start(t, cfg)
+		client, server := simtest.Connect(t, w, sim.Dial{Client: sim.Stack{NoTimestamps: true}})
+		var stream sim.Latencies
+		stream.Stream(server, client, 20_000, 40*ms, 15*time.Second)
+		w.Run(1300 * ms)
+		uploader, _ := w.Connect(sim.Dial{Port: unsplitPort})
+		uploader.Write(sim.Endless)
+		call := w.Call()
+		w.Run(20 * time.Second)
+		require.Greater(t, call.Percentile(95), 200*ms)
+		late.Add(stream.Percentile(95))
+	}
+	assert.Less(t, late.Percentile(50), 600*ms)
+}

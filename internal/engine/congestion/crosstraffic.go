@@ -85,6 +85,9 @@ func (c *crossTraffic) drained(before, during time.Duration) {
 	}
 }
 
+// queues reports whether a queue may be the cross traffic's own. ACKs make none, though they seem to compete while their data does.
+func (c *crossTraffic) queues() bool { return c.competing && c.data }
+
 func (c *crossTraffic) match() units.Rate { return c.rate.Scale(matchShare) }
 
 // catchUp returns what to send beyond the match. It goes on in a drain, which would else shorten a shared queue by more than a third.

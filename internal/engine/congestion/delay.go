@@ -181,6 +181,9 @@ func (d *Delay) endRound(now units.Instant) {
 	}
 	d.cross.endRound(&d.last, d.rate, d.idleRTT()+d.allowance(), d.mss)
 	d.moveCeiling(now)
+	if d.last.wholeRTT > 0 && !d.cross.queues() && d.phase != drain {
+		d.behind.endRound(d.opposite, d.service.stamped(), d.last.length, d.last.wholeRTT, max(d.silence(), d.rate.TimeFor(d.cwnd)))
+	}
 	d.policer.endRound(now, &d.last, d.last.rtts.samples > 0 && !d.empty())
 	switch d.phase {
 	case search:

@@ -206,7 +206,7 @@ func (f *Inflow) sample(now units.Instant, m mark, stamped bool, stamp packet.Ti
 func (f *Inflow) observeRTT(now, since units.Instant, rtt time.Duration) {
 	s := f.link
 	if f.inDrain > 0 && since >= s.drainUntil {
-		f.behind.drained(s.opposite, f.offered.Stamped, f.priorMin, f.inDrain)
+		f.behind.drained(f.priorMin, f.inDrain)
 		if s.grown {
 			f.drainedRTT, f.gain, f.reference = f.lowestRTT, laterSearchGain, f.rate
 		}
@@ -247,6 +247,7 @@ func (f *Inflow) search(now units.Instant) {
 	if now.Sub(r.start) < length {
 		return
 	}
+	f.inferOpposite(now)
 	switch {
 	case r.rtts.samples == 0:
 	case f.gain == 0:
@@ -262,6 +263,14 @@ func (f *Inflow) search(now units.Instant) {
 		f.reference = f.rate
 	}
 	f.current = round{start: now}
+}
+
+// inferOpposite is for the end of a round. A window may have twice the allowance.
+func (f *Inflow) inferOpposite(now units.Instant) {
+	if s, r := f.link, &f.current; r.rtts.samples > 0 && !s.cross.queues() && !s.draining(now) {
+		covered := max(f.path()+f.presumedReverse()+2*s.allowance(), f.rate.TimeFor(f.Window(now, 0))) + s.packetTime()
+		f.behind.endRound(s.opposite, f.offered.Stamped, now.Sub(r.start), r.minRTT, covered)
+	}
 }
 
 // beyondJitter reports whether a round trip shows a queue of the link's even before the spread is known. Without timestamps it may be the uplink's.

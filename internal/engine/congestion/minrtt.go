@@ -155,7 +155,7 @@ func (d *Delay) endDrain(now units.Instant) {
 	c := &d.check
 	d.enter(track)
 	d.cross.drained(c.priorRTT, d.last.minRTT)
-	d.behind.drained(d.opposite, d.service.stamped(), c.priorMin, d.last.wholeRTT)
+	d.behind.drained(c.priorMin, d.last.wholeRTT)
 	rtt, grown := c.lowestRTT, d.beyondAllowance() && d.plateau.outlasts(d.last.wholeRTT, d.last.bestRate)
 	if grown {
 		rtt = d.last.wholeRTT - d.reverse.delay

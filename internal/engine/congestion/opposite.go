@@ -13,23 +13,39 @@ const (
 )
 
 // An oppositeQueue is the ACKs' wait behind unsplit data. It swings by as much as its length, and faster than a window can
-// follow, so it is covered once more. A host's timestamps tell it. Without them the idle round trip rises only to
-// the least of that queue, and it is what a drain leaves above the earlier one.
+// follow, so it is covered once more. A host's timestamps tell it.
+//
+// Without them there are two signs. The idle round trip rises only to the least of that queue, so a drain leaves some of it. And a window
+// keeps no longer a queue than it covers, so what whole rounds take beyond that is elsewhere. A fade looks alike
+// for a while, and nothing shows that the queue has gone, so that figure fades unless it is renewed.
 type oppositeQueue struct {
 	floor time.Duration // the idle round trip without that data
 	// left is what counts of the last drain's. A stall may have made that long, so it is no more than twice the one before.
 	left, last time.Duration
+
+	inferred time.Duration // from rounds
+	beyond   float64       // for how many round trips they have been
 }
 
 // drained takes the lowest round trips before a drain and in it.
-func (q *oppositeQueue) drained(o Opposite, stamped bool, minRTT, during time.Duration) {
-	if o != UnsplitData || stamped {
-		*q = oppositeQueue{}
-		return
-	}
+func (q *oppositeQueue) drained(minRTT, during time.Duration) {
 	q.floor = lowest(q.floor, minRTT)
 	left := max(0, during-q.floor)
 	q.left, q.last = min(left, 2*q.last), left
+}
+
+// endRound takes a round, its quickest packet's round trip, and how much of that the window covers.
+func (q *oppositeQueue) endRound(o Opposite, stamped bool, length, rtt, covered time.Duration) {
+	const lasting, fading, lead = 1.5, 0.1, 1.5 // round trips; a share in each; for a queue that is still growing
+	trips := min(float64(length)/float64(rtt), 1)
+	switch q.beyond += trips; {
+	case o != UnsplitData || stamped:
+		*q = oppositeQueue{}
+	case rtt <= covered:
+		q.inferred, q.beyond = scale(q.inferred, 1-fading*trips), 0
+	case q.beyond >= lasting:
+		q.inferred = max(q.inferred, q.left) + scale(rtt-covered, lead*trips)
+	}
 }
 
 func (q *oppositeQueue) length(o Opposite, stamped bool, measured *reverseQueue) time.Duration {
@@ -39,5 +55,5 @@ func (q *oppositeQueue) length(o Opposite, stamped bool, measured *reverseQueue)
 	case stamped:
 		return measured.whole
 	}
-	return q.left
+	return max(q.left, q.inferred)
 }
