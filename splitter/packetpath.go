@@ -190,6 +190,7 @@ func (g *leg) receive(now units.Instant, seg *packet.Segment) (event tcp.Event) 
 // timers that have expired.
 func (s *Splitter) Flush(now units.Instant) {
 	s.now = now
+	s.timers.BeginRound(now)
 	s.endJoins(now)
 	s.totals.WindowTurns += s.turns.give(now, len(s.dirty))
 	if s.batchDelay = 0; len(s.dirty) > 0 && !s.turns.on {
@@ -256,6 +257,7 @@ func (f *flow) Wake(now units.Instant) {
 
 // send does all that is due toward the host.
 func (g *leg) send(now units.Instant) {
+	g.conn.Path().SetLateness(g.flow.s.timers.Lateness())
 	g.conn.SetBuffer(g.sizer.size(now, g))
 	g.flow.s.turns.ration(g)
 	g.check.windowWasClosed = g.check.windowWasClosed || !g.conn.WindowOpen()

@@ -133,11 +133,11 @@ func (h *Aggregate) add(now units.Instant, n units.Bytes) packet.Seq {
 	return h.sent
 }
 
-// Sent records that n bytes left. The Paths' own paces do, except beside cross traffic or into a policer.
-func (h *Aggregate) Sent(now units.Instant, n units.Bytes) {
+// Sent records that n bytes left. The Paths' own paces do, except beside cross traffic or into a policer. late is as in a Path's SetLateness.
+func (h *Aggregate) Sent(now units.Instant, n units.Bytes, late time.Duration) {
 	if h.limits() && (h.delay.cross.competing || h.delay.policer.rate > 0) {
 		rate, _ := h.delay.Pacing()
-		h.sendAt = max(h.sendAt, now.Add(-pacingSlack)).Add(min(rate.TimeFor(n), longestGap))
+		h.sendAt = max(h.sendAt, now.Add(-pacingSlack-late)).Add(min(rate.TimeFor(n), longestGap))
 	}
 }
 

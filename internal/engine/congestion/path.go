@@ -11,7 +11,7 @@ import (
 const (
 	// quantumTime is how much of the pacing rate may leave as one packet train.
 	quantumTime = time.Millisecond
-	// pacingSlack is how much lost time a late wake-up may make good.
+	// pacingSlack is how much lost time any wake-up may make good.
 	pacingSlack = 2 * time.Millisecond
 	// longestGap keeps a rate that was measured on a few probes' bytes from putting off the data that would correct it.
 	longestGap = 2 * time.Second
@@ -30,6 +30,7 @@ type Path struct {
 
 	sendAt, sentAt units.Instant
 	burst          units.Bytes // what may still go unpaced
+	late           time.Duration
 
 	// Rate sampling, after "Delivery Rate Estimation" (Cheng et al.).
 	delivered    units.Bytes
@@ -104,6 +105,10 @@ func (p *Path) Controller() Controller { return p.ctrl }
 // InFlight returns the bytes sent and neither delivered nor given up.
 func (p *Path) InFlight() units.Bytes { return p.inFlight }
 
+// SetLateness says how late the sender is being woken, and has the pace make that time good. A slow or shared processor comes round once in
+// tens of milliseconds. A fraction of the pace would be sent, that would pass for the link's rate, and the pace would fall again.
+func (p *Path) SetLateness(d time.Duration) { p.late = d }
+
 // Allowance returns how much may be sent now. If that is nothing, retry says
 // when to ask again; it is Never if only an ACK can help.
 func (p *Path) Allowance(now units.Instant) (n units.Bytes, retry units.Instant) {
@@ -148,7 +153,7 @@ func (p *Path) overdraftAt() units.Instant {
 // renewBurst lets an idle path start with the controller's burst. One that is short of data saves up for it, from
 // the time that its pace would let lapse. The slack stays, as a fast link's batch is far more than that burst.
 func (p *Path) renewBurst(now units.Instant) {
-	switch lapsed := now.Add(-pacingSlack); {
+	switch lapsed := now.Add(-pacingSlack - p.late); {
 	case now < p.sendAt:
 	case p.inFlight == 0:
 		_, p.burst = p.ctrl.Pacing()
@@ -182,7 +187,7 @@ func (p *Path) pace(now units.Instant, n units.Bytes) {
 	p.burst, p.sentAt = p.burst-free, now
 	rate, _ := p.ctrl.Pacing()
 	gap := min(rate.TimeFor(n-free), p.mss.Per(longestGap).TimeFor(n-free))
-	p.sendAt = max(p.sendAt, now.Add(-pacingSlack)).Add(gap)
+	p.sendAt = max(p.sendAt, now.Add(-pacingSlack-p.late)).Add(gap)
 }
 
 // Starved notes that nobody has anything to send, so that the rates measured

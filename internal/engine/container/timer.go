@@ -2,6 +2,7 @@ package container
 
 import (
 	"container/heap"
+	"time"
 
 	"pepd/internal/engine/units"
 )
@@ -20,7 +21,30 @@ type Timer struct {
 }
 
 // A TimerQueue holds timers.
-type TimerQueue struct{ timers byDeadline }
+type TimerQueue struct {
+	timers byDeadline
+
+	roundAt units.Instant
+	late    time.Duration // the longest wait of a due timer, fading
+	overdue float64       // the share of the time in which one has been waiting
+}
+
+// BeginRound says that the queue's owner has come round to its timers, and may set some before it runs them.
+func (q *TimerQueue) BeginRound(now units.Instant) {
+	const least, most, memory = time.Millisecond, 100 * time.Millisecond, 300 * time.Millisecond
+	late := min(now.Sub(min(max(q.Deadline(), q.roundAt), now)), most)
+	if late < least { // as any sleeper may be
+		late = 0
+	}
+	span := float64(memory + now.Sub(q.roundAt))
+	q.late = max(late, time.Duration(float64(q.late)*float64(memory)/span))
+	q.overdue, q.roundAt = (q.overdue*float64(memory)+float64(late))/span, now
+}
+
+// Lateness returns for how long due timers usually have to wait for a round. Delays that are rare count for next to nothing.
+func (q *TimerQueue) Lateness() time.Duration {
+	return time.Duration(float64(q.late) * q.overdue * q.overdue)
+}
 
 // Set has t wake w no later than at. A timer that is due sooner stays as it is:
 // deadlines move later with almost every packet, and an early wake-up costs less

@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -56,4 +57,24 @@ func TestATimerThatSetsItselfCannotStallRun(t *testing.T) {
 	q.Set(&timer, again, 0)
 	q.Run(1)
 	assert.Equal(t, 1, fired)
+}
+
+func TestOnlyDelaysThatRecurAreLateness(t *testing.T) {
+	const delay = 50 * time.Millisecond
+	var q TimerQueue
+	var timer Timer
+	var now units.Instant
+	rounds := func(n int, sleep, late time.Duration) time.Duration {
+		for range n {
+			q.Set(&timer, wakerFunc(func(units.Instant) {}), now.Add(sleep))
+			now = now.Add(sleep + late)
+			q.BeginRound(now)
+			q.Run(now)
+		}
+		return q.Lateness()
+	}
+	assert.Zero(t, rounds(20, time.Second, 0), "a long sleep")
+	assert.Less(t, rounds(1, time.Millisecond, delay), delay/20, "one delay")
+	assert.InEpsilon(t, delay, rounds(40, time.Millisecond, delay), 0.1)
+	assert.Less(t, rounds(500, time.Millisecond, 0), delay/20, "after they have ended")
 }

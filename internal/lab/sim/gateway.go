@@ -97,7 +97,8 @@ func (g *Gateway) Status() *control.Status {
 }
 
 func (g *Gateway) flush() {
-	if g.Splitter != nil {
+	if g.Splitter != nil && g.world.now >= g.Processor.freeAt {
+		g.Processor.unflushed = false
 		g.Splitter.SetBacklog(g.Processor.Backlog)
 		g.Splitter.Flush(g.world.now)
 	}
@@ -107,7 +108,7 @@ func (g *Gateway) deadline() units.Instant {
 	if g.Splitter == nil {
 		return units.Never
 	}
-	return g.Splitter.Deadline()
+	return max(g.Splitter.Deadline(), g.Processor.freeAt)
 }
 
 // track records a connection, by the tuples that its two hosts receive.
