@@ -1,6 +1,8 @@
 package splitter_test
 
 import (
+	"fmt"
+	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -50,4 +52,24 @@ func TestPaceHoldsOnAProcessorThatComesRoundSeldom(t *testing.T) {
 	sent, steered := bothWays(t, w, sim.Dial{})
 	assert.Greater(t, sent, radioRate.Scale(0.7))
 	assert.Greater(t, steered, radioRate/3)
+}
+
+func TestNeitherDirectionSinksWhileOtherProgramsHaveTheProcessor(t *testing.T) {
+	t.Parallel()
+	for seed := range uint64(4) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
+			w := newSlowWorld(t, 0, ms/5)
+			random := rand.New(rand.NewPCG(seed, 0))
+			var interrupt func()
+			interrupt = func() {
+				pause := 20*ms + time.Duration(random.Int64N(int64(80*ms)))
+				w.Gateway.Processor.Pause(pause)
+				w.After(pause+time.Duration(random.ExpFloat64()*float64(20*ms)), interrupt)
+			}
+			w.After(100*ms, interrupt)
+			sent, steered := bothWays(t, w, sim.Dial{})
+			assert.Greater(t, min(sent, steered), radioRate/3)
+		})
+	}
 }

@@ -122,6 +122,7 @@ func (g *Leg) Input(now units.Instant, seg *packet.Segment) tcp.Event {
 	if size > 0 {
 		st.steering.SetCrossTraffic(st.link.inbound.others(&st.link.outbound).Scale(g.payloadShare()))
 		st.steering.SetOpposite(st.link.outbound.opposing(&st.link.inbound))
+		st.steering.SetLateness(st.link.timers.Lateness())
 		st.steering.SetOnOff(st.link.onOff.alone(now))
 	}
 	if size >= g.conn.SegmentSize() {

@@ -52,7 +52,7 @@ func (f *Inflow) Window(now units.Instant, reach units.Bytes) units.Bytes {
 		rate = min(rate, s.rate/units.Rate(s.senders.get(now))) // flows that start together each see a train of their own
 	}
 	half := f.allowance(room) / 2
-	w := rate.Over(f.path()+f.presumedReverse()+half) + (s.rate.Over(half) + extraSegments*f.mss).Scale(s.share)
+	w := rate.Over(f.path()+f.presumedReverse()+s.late+half) + (s.rate.Over(half) + extraSegments*f.mss).Scale(s.share)
 	if !s.varies() {
 		w += f.mss / 2 // that a sender of whole segments leaves unused, and a small allowance has no room for
 	}

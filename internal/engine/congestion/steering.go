@@ -49,6 +49,7 @@ type Steering struct {
 	cross         crossTraffic
 	opposite      Opposite
 	onOff, rivals bool
+	late          time.Duration
 
 	check   minRTTCheck
 	plateau plateau
@@ -188,6 +189,9 @@ func (s *Steering) SetRivals(present bool) { s.rivals = present }
 
 // SetOpposite is like Delay's.
 func (s *Steering) SetOpposite(o Opposite) { s.opposite = o }
+
+// SetLateness is like a Path's. Data waits that long to be read, which is no queue of the link's, so the windows cover it.
+func (s *Steering) SetLateness(d time.Duration) { s.late = d }
 
 // SetOnOff says whether on-off traffic has the link to itself.
 func (s *Steering) SetOnOff(is bool) { s.onOff = is }
