@@ -16,6 +16,8 @@ const (
 	turnRound = 32 * time.Millisecond
 	// The backlog is kept to what is read in backlogTime, or to minBacklog. More would leave the cache.
 	backlogTime, minBacklog = time.Millisecond, 256 * units.KiB
+	// A processor that needs more than slowTime for that is slow, and its backlog is kept to that time, or to leastBacklog.
+	slowTime, leastBacklog = 16 * time.Millisecond, 16 * units.KiB
 	// Windows open at maxGain times the rate of reading with no backlog, and at that rate with just that much. They
 	// never do at less than minGain, or a distant sender's data would come in waves.
 	minGain, maxGain = 0.75, 2
@@ -23,7 +25,8 @@ const (
 	idleTurn = backlogTime / 3
 	// Turns outlast a lull of turnsLinger. Windows that opened in it could not be taken back, and would keep a backlog for seconds.
 	turnsLinger = 8 * turnRound
-	// Fewer than minFlows hardly mix, and their senders do better with all of their windows.
+	// Fewer than minFlows hardly mix, and their senders do better with all of their windows. On a slow processor
+	// even one keeps every other flow waiting.
 	minFlows = 3
 	// freeBytes is what a host may send before it has to take turns.
 	freeBytes = 4 * startBuffer
@@ -40,6 +43,29 @@ type turns struct {
 	recent units.Bytes // in about the last turnRound
 	at     units.Instant
 	credit units.Bytes // how far windows may open, or have gone beyond that
+
+	readAt units.Instant // when the batch in hand began
+	lack   units.Bytes   // by how much what is read in slowTime falls short of minBacklog
+}
+
+// count takes a packet of the batch in hand.
+func (t *turns) count(now units.Instant, n units.Bytes) {
+	if t.read == 0 {
+		t.readAt = now
+	}
+	t.read += n
+}
+
+// timeBatch learns the processor's speed from a batch that ends now. One alone counts for little, as another program may have had the core.
+func (t *turns) timeBatch(now units.Instant) {
+	const memory, mostWeight = 32 * units.KiB, 0.5
+	if t.read == 0 {
+		return
+	}
+	least := minBacklog - t.lack
+	sample := t.read.Scale(float64(slowTime) / float64(max(now.Sub(t.readAt), time.Microsecond)))
+	step := min(max(sample-least, -least/2), least).Scale(min(float64(t.read)/float64(memory), mostWeight))
+	t.lack = min(max(t.lack-step, 0), minBacklog-leastBacklog)
 }
 
 // SetBacklog says how much is left waiting after the packets that the next Flush follows.
@@ -48,16 +74,17 @@ func (s *Splitter) SetBacklog(n units.Bytes) { s.turns.left = n }
 // give has as many windows open as the backlog leaves room for, and returns how many those are.
 // heard is the number of flows that have had a packet since the last call.
 func (t *turns) give(now units.Instant, heard int) (given int64) {
-	elapsed := now.Sub(t.at)
+	t.timeBatch(now)
+	elapsed, least := now.Sub(t.at), minBacklog-t.lack
 	backlog := t.read + t.left
 	t.recent = (t.recent + t.read).Scale(float64(turnRound) / float64(turnRound+elapsed))
 	t.read, t.at = 0, now
-	if !t.on && backlog <= minBacklog {
+	if !t.on && backlog <= least {
 		return 0
 	}
-	rate := max(t.recent, minBacklog).Per(turnRound)
-	target := max(rate.Over(backlogTime), minBacklog)
-	crowd := max(heard, t.waiting.Len()) >= minFlows
+	rate := max(t.recent, least).Per(turnRound)
+	target := max(rate.Over(backlogTime), least)
+	crowd := max(heard, t.waiting.Len()) >= minFlows || least < minBacklog/2
 	if crowd && backlog > target {
 		t.until = now.Add(turnsLinger)
 	}
@@ -104,5 +131,5 @@ func (t *turns) deadline() units.Instant {
 	if t.waiting.Len() == 0 {
 		return units.Never
 	}
-	return t.at.Add(idleTurn)
+	return t.at.Add(idleTurn * time.Duration(minBacklog/(minBacklog-t.lack)))
 }

@@ -25,7 +25,7 @@ import (
 func (s *Splitter) Input(now units.Instant, a *datapath.Arrival) datapath.Verdict {
 	p := &s.in
 	s.now = now
-	s.turns.read += units.Bytes(len(a.Data))
+	s.turns.count(now, units.Bytes(len(a.Data)))
 	if !a.Logged {
 		s.endJoins(now)
 	}

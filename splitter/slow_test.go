@@ -73,3 +73,29 @@ func TestNeitherDirectionSinksWhileOtherProgramsHaveTheProcessor(t *testing.T) {
 		})
 	}
 }
+
+func TestSlowProcessorStarvesNeitherDirection(t *testing.T) {
+	t.Parallel()
+	for _, stamps := range []bool{true, false} {
+		t.Run(fmt.Sprint("timestamps ", stamps), func(t *testing.T) {
+			t.Parallel()
+			const speed = 12 * units.Mbit
+			sent, steered := bothWays(t, newSlowWorld(t, speed, ms/5), sim.Dial{Client: sim.Stack{NoTimestamps: !stamps}})
+			assert.Greater(t, min(sent, steered), speed/4)
+			assert.Greater(t, sent+steered, speed.Scale(0.8))
+		})
+	}
+}
+
+func TestOneDownloadKeepsNoLongBacklogOnASlowProcessor(t *testing.T) {
+	t.Parallel()
+	const speed = 12 * units.Mbit
+	c := &crowd{World: newSlowWorld(t, speed, 5*ms)}
+	client, server := simtest.Connect(t, c.World, sim.Dial{})
+	c.clients = append(c.clients, client)
+	server.Write(sim.Endless)
+	c.Run(3 * time.Second)
+	_, all, backlog := c.measure()
+	assert.Greater(t, all, speed.Scale(0.8))
+	assert.Less(t, speed.TimeFor(backlog), 20*ms)
+}
