@@ -48,8 +48,13 @@ func (s *Splitter) linkBy(w datapath.Way) *link {
 	return s.links[s.net.Link(w.Device)]
 }
 
-// CountIn is for a splitter that is one of several on the same links. It comes before the first flow.
-func (s *Splitter) CountIn(totals datapath.RadioTotals) { s.radioTotals = totals }
+// RadioTotal is for the leg's wireless.Link. It returns nil if there is no other packet loop.
+func (g *leg) RadioTotal(link string) datapath.RadioTotal {
+	if shared, ok := g.flow.s.net.(datapath.SharedNetwork); ok {
+		return shared.RadioTotal(link, g.way.Port)
+	}
+	return nil
+}
 
 // radioBy returns the radio of l's that a way goes by.
 func (s *Splitter) radioBy(l *link, w datapath.Way) *wireless.Link {
@@ -63,9 +68,6 @@ func (s *Splitter) radioBy(l *link, w datapath.Way) *wireless.Link {
 			return gone
 		})
 		l.radios[w.Port] = wireless.NewLink(l.cfg, &s.timers)
-		if s.radioTotals != nil {
-			l.radios[w.Port].CountIn(s.radioTotals(l.cfg.Name, w.Port))
-		}
 	}
 	return l.radios[w.Port]
 }

@@ -29,10 +29,9 @@ import (
 // Its owner passes a batch of packets to Input, calls Flush, and sleeps until
 // Deadline or the next packet.
 type Splitter struct {
-	cfg         *config.Config
-	net         datapath.Network
-	pool        *held.Pool
-	radioTotals datapath.RadioTotals // nil for the only one
+	cfg  *config.Config
+	net  datapath.Network
+	pool *held.Pool
 
 	links      map[string]*link
 	clients    map[netip.Addr]*client

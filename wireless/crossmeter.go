@@ -90,13 +90,20 @@ func count(c *datapath.Carried, n units.Bytes, segments int) {
 	}
 }
 
-// CountIn has the link tell the split flows of other packet loops from cross traffic. It comes before the first leg.
-func (l *Link) CountIn(total datapath.RadioTotal) { l.split.total = total }
+// A sharedInterface is an Interface that other packet loops may use too.
+type sharedInterface interface {
+	RadioTotal(link string) datapath.RadioTotal
+}
 
 // observe reads the interface's load, if it is time to.
 func (l *Link) observe(now units.Instant, i Interface) {
 	if !l.router.Due(now) {
 		return
+	}
+	if shared, ok := i.(sharedInterface); ok && l.split.total == nil {
+		if l.split.total = shared.RadioTotal(l.cfg.Name); l.split.total != nil {
+			l.outbound, l.inbound = crossMeter{}, crossMeter{} // they have gone by this loop's count
+		}
 	}
 	l.split.update()
 	sent := i.BytesSent()

@@ -83,12 +83,13 @@ func (s *store) read() error {
 
 // handTo gives each worker its splitter.
 func (s *store) handTo(workers []*worker) error {
-	var totals datapath.RadioTotals
-	if len(workers) > 1 {
-		totals = new(radioTotals).of
-	}
+	totals := &radioTotals{sums: map[radio]*radioTotal{}}
 	for i, w := range workers {
-		if err := w.restore(s.path(i), s.images[i], totals); err != nil {
+		var network datapath.Network = w.kernel
+		if len(workers) > 1 {
+			network = sharedKernel{w.kernel, totals}
+		}
+		if err := w.restore(s.path(i), s.images[i], network); err != nil {
 			return err
 		}
 	}
@@ -98,7 +99,7 @@ func (s *store) handTo(workers []*worker) error {
 
 // restore starts the splitter on a new held-bytes file with the image's flows in
 // it. If the run directory has no room for that, they are delivered from memory.
-func (w *worker) restore(path string, image *held.Image, totals datapath.RadioTotals) (err error) {
+func (w *worker) restore(path string, image *held.Image, network datapath.Network) (err error) {
 	size, flows := max(w.cfg.Limits.Memory, image.Size()), max(w.cfg.Limits.Flows, len(image.Flows))+1 // one to note damage in
 	if w.pool, err = held.Create(path, size, flows, held.Boot()); err == nil && !w.pool.Reserve(image) {
 		err = errors.Join(errors.New("no room for the bytes that are held already"), w.pool.Close())
@@ -111,8 +112,7 @@ func (w *worker) restore(path string, image *held.Image, totals datapath.RadioTo
 	}
 	now := intercept.Now()
 	w.kernel.ReadInto(w.pool)
-	w.splitter = splitter.New(w.cfg, w.kernel, w.pool)
-	w.splitter.CountIn(totals)
+	w.splitter = splitter.New(w.cfg, network, w.pool)
 	w.splitter.Restore(now, image)
 	w.pool.Shrink(w.cfg.Limits.Memory)
 

@@ -3,6 +3,7 @@ package daemon
 import (
 	"sync"
 
+	"pepd/intercept"
 	"pepd/internal/engine/datapath"
 )
 
@@ -22,13 +23,15 @@ type radioTotal struct {
 	sum datapath.SplitBytes
 }
 
-// of is a datapath.RadioTotals.
-func (t *radioTotals) of(link string, port datapath.Interface) datapath.RadioTotal {
+// A sharedKernel is a datapath.SharedNetwork.
+type sharedKernel struct {
+	*intercept.Kernel
+	*radioTotals
+}
+
+func (t *radioTotals) RadioTotal(link string, port datapath.Interface) datapath.RadioTotal {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.sums == nil {
-		t.sums = map[radio]*radioTotal{}
-	}
 	key := radio{link, port}
 	if t.sums[key] == nil {
 		t.sums[key] = &radioTotal{}

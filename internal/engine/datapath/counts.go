@@ -19,5 +19,9 @@ func (c Carried) plus(o Carried) Carried { return Carried{c.All + o.All, c.Acks 
 // the others' flows for cross traffic, and three that match each other overflow any queue.
 type RadioTotal func(SplitBytes) SplitBytes
 
-// RadioTotals returns the total of a link's radio, which is one of its ports or 0.
-type RadioTotals func(link string, port Interface) RadioTotal
+// A SharedNetwork is a Network that several packet loops serve.
+type SharedNetwork interface {
+	Network
+	// RadioTotal returns that of a link's radio, which is one of its ports or 0.
+	RadioTotal(link string, port Interface) RadioTotal
+}
