@@ -24,11 +24,12 @@ func TestWhatOpposesSmallSegments(t *testing.T) {
 		var out, in crossMeter
 		var split datapath.SplitBytes
 		var others units.Bytes
-		for i := range time.Duration(100) {
+		var now units.Instant
+		for range 100 {
 			count(&split.Sent, mss, 1)
 			count(&split.Received, c.answer, 1)
 			others += c.unsplit
-			now := units.Instant(0).Add((i + 1) * 100 * time.Millisecond)
+			now = now.Add(100 * time.Millisecond)
 			out.read(now, split.Sent.All, split.Sent)
 			in.read(now, split.Received.All+others, split.Received)
 		}
