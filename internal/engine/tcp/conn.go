@@ -149,7 +149,8 @@ func (c *Conn) Input(now units.Instant, seg *packet.Segment) Event {
 		return c.checkAhead(now, seg)
 	}
 	keepAlive := c.rx.isKeepAlive(seg)
-	if !keepAlive && !c.rejoining && !c.rx.acceptable(seg) {
+	outside := !keepAlive && !c.rejoining && !c.rx.acceptable(seg)
+	if outside {
 		if c.refuse(now, seg); !c.lateNews(seg) {
 			return Ignored
 		}
@@ -160,7 +161,7 @@ func (c *Conn) Input(now units.Instant, seg *packet.Segment) Event {
 	if stamped {
 		c.tx.beginOneWay()
 	}
-	if stamped && (c.rejoining || c.rx.echoes(seg)) {
+	if stamped && !outside && (c.rejoining || c.rx.echoes(seg)) {
 		c.clock.recent, c.clock.recentAt = seg.TSVal, now
 	}
 	if stamped {

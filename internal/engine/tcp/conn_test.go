@@ -52,6 +52,9 @@ func TestTimestamps(t *testing.T) {
 	tcptest.Run(t, "PAWS holds for half an hour", stamped, "29m < 0:1k ts 400 ignored; > ack 0")
 	tcptest.Run(t, "a peer's clock of microseconds", stamped, "< 0:1k ts 510; > ack 1k; 40m < 1k:2k ts 2400000510; > ack 2k echo 2400000510")
 	tcptest.Run(t, "and the far host's", stamped, "40m clock 2400000100; write 1; > 0:1 ts 2400000100")
+	tcptest.Run(t, "an ACK from before a shrunk window sets no mark for PAWS", owned(stamped), `
+		write 1k; > 0:1k; offer 0; > win 0; < 0:2k ts 510; > ack 2k echo 510
+		< seq 0 ack 1k ts 9000; > ack 2k echo 510; is pipe 0`)
 	tcptest.Run(t, "PAWS spares a RST", stamped, "< rst ts 400 reset")
 	tcptest.Run(t, "a gap keeps the echo, and its filler sets it", stamped, `
 		< 1k:2k ts 502; > echo 500 sack 1k:2k; < 0:1k ts 503; > ack 2k echo 503`)

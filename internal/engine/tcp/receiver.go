@@ -106,7 +106,12 @@ func (r *receiver) acceptable(seg *packet.Segment) bool {
 // all the same. If this end has done likewise and both refused those, neither would ever learn better.
 func (r *receiver) lags(seg *packet.Segment) bool {
 	end := r.in.End()
-	return seg.End() == seg.Seq && packet.Block{Start: end.Add(-units.Bytes(r.retracted)), End: end}.Has(seg.Seq)
+	return seg.End() == seg.Seq && !seg.Flags.Any(packet.RST) && packet.Block{Start: end.Add(-units.Bytes(r.retracted)), End: end}.Has(seg.Seq)
+}
+
+// noteShown takes the right edge as a segment that leaves has it.
+func (r *receiver) noteShown(edge packet.Seq) {
+	r.retracted = max(r.retracted, int32(r.edge.Sub(edge)))
 }
 
 // isKeepAlive recognises the probe of RFC 9293 §3.8.4. Linux probes a closed
@@ -258,7 +263,7 @@ func (r *receiver) edgeUnder(ration ration) packet.Seq {
 	window := ration.limit(ack, r.possibleWindow(ack))
 	edge := ack.Add(window / unit * unit)
 	step := min(r.mss, r.buffer/2)
-	// A sender that has a gap to fill needs whatever room there is.
+	// A gap closes no window, as its sender needs the room to fill it.
 	if r.smallStack && offered.Sub(ack)/unit*unit < step && r.in.Early().Empty() {
 		if edge.Sub(ack) < step {
 			return ack
@@ -312,7 +317,7 @@ func (r *receiver) acknowledge(h *packet.Header) {
 	// Rounding down may seem to retract the window a little. Data up to edge is
 	// accepted all the same (RFC 7323 §2.4).
 	h.Ack, h.Window = r.acked, uint16(min(max(0, r.offered.Sub(r.acked))>>r.shift, math.MaxUint16))
-	r.retracted = max(r.retracted, int32(r.edge.Sub(h.Ack)-units.Bytes(h.Window)<<r.shift))
+	r.noteShown(h.Ack.Add(units.Bytes(h.Window) << r.shift))
 	if r.finBlocked && r.in.Finished() && !r.in.Done() {
 		h.Window = 0
 	}

@@ -35,6 +35,7 @@ func (c *Conn) Relay(now units.Instant, seg *packet.Segment) {
 	c.rx.offered = seg.Ack.Add(units.Bytes(seg.Window) << c.rx.shift)
 	c.rx.edge = c.rx.edge.Max(c.rx.offered)
 	c.rx.relayed = true
+	c.rx.noteShown(c.rx.offered)
 }
 
 // Passed records all unsent data as sent at the given time: the other host's own packets
