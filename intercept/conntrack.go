@@ -230,7 +230,7 @@ func (c *conntrack) Finish(t packet.Tuple) {
 func (c *conntrack) Reset(t packet.Tuple) {
 	c.timeouts.renew(c.socket)
 	e, _, err := c.find(t)
-	if err != nil {
+	if err != nil || !c.tagged(e) { // a new connection may have the ports
 		return
 	}
 	q := c.unclaim(e)
