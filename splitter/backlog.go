@@ -58,12 +58,16 @@ func (t *turns) count(now units.Instant, n units.Bytes) {
 
 // timeBatch learns the processor's speed from a batch that ends now. One alone counts for little, as another program may have had the core.
 func (t *turns) timeBatch(now units.Instant) {
-	const memory, mostWeight = 32 * units.KiB, 0.5
+	const memory, mostWeight, shortBatch = 32 * units.KiB, 0.5, 100 * time.Microsecond
 	if t.read == 0 {
 		return
 	}
 	least := minBacklog - t.lack
-	sample := t.read.Scale(float64(slowTime) / float64(max(now.Sub(t.readAt), time.Microsecond)))
+	took := now.Sub(t.readAt)
+	sample := t.read.Scale(float64(slowTime) / float64(max(took, time.Microsecond)))
+	if took < shortBatch {
+		sample = max(sample, least) // its packets may only have been small
+	}
 	step := min(max(sample-least, -least/2), least).Scale(min(float64(t.read)/float64(memory), mostWeight))
 	t.lack = min(max(t.lack-step, 0), minBacklog-leastBacklog)
 }

@@ -1,6 +1,7 @@
 package congestion
 
 import (
+	"cmp"
 	"math"
 	"time"
 
@@ -36,7 +37,7 @@ func (d *Delay) moveCeiling(now units.Instant) {
 	theirs := path + usualWiredRTT
 	overflow := d.last.congested && d.last.packets.share() >= overflowLoss && d.phase != search
 	if overflow && d.cross.data && (c.peak == 0 || now.Sub(c.at) >= theirs) {
-		c.peak, c.at = d.Window(), now
+		c.peak, c.at = min(max(d.cwnd, d.law()), cmp.Or(c.window, maxWindow)), now // a timeout or a drain may be holding cwnd down
 	}
 	if c.peak == 0 || d.cross.competing {
 		*c = ceiling{}

@@ -17,7 +17,7 @@ const (
 //
 // Without them there are two signs. The idle round trip rises only to the least of that queue, so a drain leaves some of it. And a window
 // keeps no longer a queue than it covers, so what whole rounds take beyond that is elsewhere. A fade looks alike
-// for a while, and nothing shows that the queue has gone, so that figure fades unless it is renewed.
+// for a while, and only a drain shows that the queue has gone, so that figure fades unless it is renewed.
 type oppositeQueue struct {
 	floor time.Duration // the idle round trip without that data
 	// left is what counts of the last drain's. A stall may have made that long, so it is no more than twice the one before.
@@ -31,7 +31,7 @@ type oppositeQueue struct {
 func (q *oppositeQueue) drained(minRTT, during time.Duration) {
 	q.floor = lowest(q.floor, minRTT)
 	left := max(0, during-q.floor)
-	q.left, q.last = min(left, 2*q.last), left
+	q.left, q.last, q.inferred = min(left, 2*q.last), left, min(q.inferred, left)
 }
 
 // endRound takes a round, its quickest packet's round trip, and how much of that the window covers.
