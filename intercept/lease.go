@@ -31,14 +31,7 @@ func aliveSet(table *nftables.Table) *nftables.Set {
 
 // renewing returns the rule that takes the packet from sendRenewal.
 func renewing(cfg *config.Config, alive *nftables.Set) []expr.Any {
-	return slices.Concat(
-		ownDatagram(cfg, cfg.Intercept.Queue, nil),
-		aliveKey(),
-		[]expr.Any{
-			&expr.Dynset{SrcRegKey: 1, SetName: alive.Name, SetID: alive.ID, Operation: unix.NFT_DYNSET_OP_UPDATE},
-			&expr.Verdict{Kind: expr.VerdictDrop},
-		},
-	)
+	return slices.Concat(ownDatagram(cfg, cfg.Intercept.Queue, nil), aliveKey(), []expr.Any{updateSet(alive)}, drop())
 }
 
 // sendRenewal sends an empty datagram, and reports whether the rule has taken it.
