@@ -1,7 +1,6 @@
 package intercept
 
 import (
-	"encoding/binary"
 	"net"
 	"slices"
 
@@ -41,7 +40,7 @@ func flowsOf(index int, in config.Intercept) (matches [][]expr.Any) {
 
 // endsIn matches the last bits of a field of the original tuple that has size bytes.
 func endsIn(key expr.CtKey, size int, mask, value uint16) []expr.Any {
-	ending := func(bits uint16) []byte { return binary.BigEndian.AppendUint16(make([]byte, size-2), bits) }
+	ending := func(bits uint16) []byte { return be.AppendUint16(make([]byte, size-2), bits) }
 	return []expr.Any{
 		&expr.Ct{Key: key, Register: 1},
 		&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: uint32(size), Mask: ending(mask), Xor: ending(0)},

@@ -97,9 +97,7 @@ func (l *Link) Report(into *control.Link) {
 	for _, st := range l.stations {
 		into.Rate, into.Inbound.Rate = max(into.Rate, st.rate), max(into.Inbound.Rate, st.steering.Rate())
 		for _, p := range st.peers {
-			if rtt := control.Milliseconds(p.estimate().RTT); into.RTT == 0 || rtt > 0 && rtt < into.RTT {
-				into.RTT = rtt
-			}
+			into.RTT = into.RTT.Lowest(control.Milliseconds(p.estimate().RTT))
 		}
 	}
 }
@@ -110,9 +108,7 @@ func (l *Link) Stations(now units.Instant, port string) (list []control.Station)
 		s := control.Station{Address: st.hop, Port: port, Flows: st.legs, Rate: st.rate, Loss: st.loss.Rate()}
 		for _, p := range st.peers {
 			e := p.estimate()
-			if rtt := control.Milliseconds(e.RTT); s.RTT == 0 || rtt > 0 && rtt < s.RTT {
-				s.RTT = rtt
-			}
+			s.RTT = s.RTT.Lowest(control.Milliseconds(e.RTT))
 			if p.path.InFlight() > 0 {
 				s.Queue = max(s.Queue, control.Milliseconds(e.MeanQueue))
 			}

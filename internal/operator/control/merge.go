@@ -43,13 +43,14 @@ func mergeStations(all []Station) []Station {
 			continue
 		}
 		m := &merged[len(merged)-1]
-		m.Flows, m.Queue, m.RTT = m.Flows+s.Flows, max(m.Queue, s.Queue), lowestMeasured(m.RTT, s.RTT)
+		m.Flows, m.Queue, m.RTT = m.Flows+s.Flows, max(m.Queue, s.Queue), m.RTT.Lowest(s.RTT)
 		m.InboundRate, m.InboundQueue = max(m.InboundRate, s.InboundRate), max(m.InboundQueue, s.InboundQueue)
 	}
 	return merged
 }
 
-func lowestMeasured(a, b Millis) Millis { return min(cmp.Or(a, b), cmp.Or(b, a)) }
+// Lowest returns the lower of two figures, of which one that is 0 has not been measured.
+func (m Millis) Lowest(o Millis) Millis { return min(cmp.Or(m, o), cmp.Or(o, m)) }
 
 func (t *Totals) add(o *Totals) {
 	t.FlowsActive += o.FlowsActive
@@ -95,7 +96,7 @@ func (l *Link) add(o *Link) {
 		l.Inbound.Unsteered = o.Inbound.Unsteered
 	}
 	// As within a loop, the rates are the fastest station's and the round trip the nearest's.
-	l.Rate, l.RTT = max(l.Rate, o.Rate), lowestMeasured(l.RTT, o.RTT)
+	l.Rate, l.RTT = max(l.Rate, o.Rate), l.RTT.Lowest(o.RTT)
 	l.Inbound.Rate, l.Inbound.Queue = max(l.Inbound.Rate, o.Inbound.Rate), max(l.Inbound.Queue, o.Inbound.Queue)
 	l.Queue, l.Stations = max(l.Queue, o.Queue), append(l.Stations, o.Stations...)
 	l.BytesQueued += o.BytesQueued
